@@ -1,0 +1,92 @@
+"""Irregular test meshes: jittered, with shuffled vertices and cells of both orientations."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+from dolfinx.mesh import GhostMode
+
+
+def build(points, cells, comm=MPI.COMM_WORLD, seed=0, ghosts=True, owners=None):
+    """Shuffle a triangulation and distribute it. `owners(midpoints)` overrides the partitioner."""
+    rng = np.random.default_rng(seed)
+    used, cells = np.unique(cells, return_inverse=True)
+    order = rng.permutation(len(used))
+    points = np.asarray(points, dtype=float)[used][order]
+    cells = rng.permuted(rng.permutation(np.argsort(order)[cells.reshape(-1, 3)]), axis=1)
+    if owners is None:
+        ranks = _strips(points[cells].mean(axis=1), comm.size)
+    else:
+        ranks = owners(points[cells].mean(axis=1)) % comm.size
+    destinations = _with_neighbours(cells, ranks) if ghosts else [[rank] for rank in ranks]
+    if comm.rank:
+        points, cells, destinations = points[:0], cells[:0], []
+
+    def partition(*_):
+        offsets = np.cumsum([0, *map(len, destinations)], dtype=np.int32)
+        flat = np.array([rank for ranks in destinations for rank in ranks], dtype=np.int32)
+        return dolfinx.cpp.graph.AdjacencyList_int32(flat, offsets)
+
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    return dolfinx.mesh.create_mesh(
+        comm, cells, element, points, partition if comm.size > 1 else None
+    )
+
+
+def _strips(midpoints, count):
+    """Slanted strips with equally many cells, whose borders cross walls and holes."""
+    return np.argsort(np.argsort(midpoints @ [1.0, 0.37])) * count // len(midpoints)
+
+
+def _with_neighbours(cells, ranks):
+    """For each cell its owner, then the other ranks that own a cell across one of its edges."""
+    edges = [[frozenset(cell) - {vertex} for vertex in cell] for cell in cells.tolist()]
+    sharers = {}
+    for own, rank in zip(edges, ranks, strict=True):
+        for edge in own:
+            sharers.setdefault(edge, set()).add(rank)
+    return [
+        [rank, *(set().union(*map(sharers.get, own)) - {rank})]
+        for own, rank in zip(edges, ranks, strict=True)
+    ]
+
+
+def grid(nx, ny=None, size=(1.0, 1.0), keep=None, seed=0, jitter=0.2):
+    """Points and cells of a rectangle with random diagonals, less the squares `keep` rejects.
+
+    Interior vertices move by up to `jitter` of a square. `keep(x, y)` sees square centres.
+    """
+    ny = ny or nx
+    rng = np.random.default_rng(seed)
+    step = np.divide(size, (nx, ny))
+    i, j = (index.ravel() for index in np.mgrid[:nx, :ny])
+    if keep is not None:
+        kept = keep((i + 0.5) * step[0], (j + 0.5) * step[1])
+        i, j = i[kept], j[kept]
+    squares = (i * (ny + 1) + j)[:, None] + [0, ny + 1, ny + 2, 1]
+    points = np.mgrid[: nx + 1, : ny + 1].reshape(2, -1).T.astype(float)
+    interior = np.bincount(squares.ravel(), minlength=len(points)) == 4
+    points[interior] += rng.uniform(-jitter, jitter, (interior.sum(), 2))
+    squares = np.where(rng.random((len(i), 1)) < 0.5, squares, np.roll(squares, 1, axis=1))
+    return points * step, np.vstack([squares[:, [0, 1, 2]], squares[:, [0, 2, 3]]])
+
+
+def square(n, seed=0, **options):
+    """The unit square, with 2 n² irregular cells."""
+    return build(*grid(n, seed=seed), seed=seed, **options)
+
+
+def annulus(n, seed=0, **options):
+    """The ring 1 < r < 2, with n layers of 16 n irregular cells."""
+    points, cells = grid(n, 8 * n, seed=seed)
+    cells = np.where(cells % (8 * n + 1) == 8 * n, cells - 8 * n, cells)
+    radius, angle = 1 + points[:, 0], 2 * np.pi * points[:, 1]
+    points = radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+    return build(points, cells, seed=seed, **options)
+
+
+def plain_square(n, comm=MPI.COMM_WORLD, ghosts=True):
+    """DOLFINx's own unit square, which has two cells with two boundary edges."""
+    mode = GhostMode.shared_facet if ghosts else GhostMode.none
+    return dolfinx.mesh.create_unit_square(comm, n, n, ghost_mode=mode)
