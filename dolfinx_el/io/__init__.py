@@ -1,0 +1,1 @@
+"""Meshes in, fields and pictures out."""
