@@ -1,0 +1,1 @@
+"""Transformation matrices, boundary data and divergence-free bases. No equation is known here."""

@@ -1,0 +1,122 @@
+"""Subspaces from users' spaces and conditions, and the pieces for a solver of one's own."""
+
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_el.elements import reference as ref
+from dolfinx_el.spaces.conditions import DirichletBC
+from dolfinx_el.spaces.data import Data, Sampler
+from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
+from dolfinx_el.spaces.function_space import FunctionSpace, hides_carrier, require_ours
+from dolfinx_el.spaces.subspace import ConstrainedSubspace, Subspace
+
+type Condition = DirichletBC | fem.DirichletBC
+
+
+def create_subspaces(
+    spaces: Sequence[fem.FunctionSpace], bcs: Sequence[Condition], divergence_free: bool = False
+) -> list[Subspace]:
+    """Give each space its conditions. With `divergence_free`, the first is a velocity space."""
+    for bc in bcs:
+        if not isinstance(bc, DirichletBC | fem.DirichletBC):
+            raise TypeError(
+                f"Expected conditions from dolfinx_el.dirichletbc or dolfinx.fem.dirichletbc, not "
+                f"{type(bc).__name__}. Velocity, Slip and Traction are for the ready-made problems."
+            )
+        if not any(_holds_on(bc, space) for space in spaces):
+            raise ValueError(
+                "A boundary condition belongs to none of the problem's spaces. Create it with the "
+                "very space object that the forms use."
+            )
+    if divergence_free and (not isinstance(spaces[0], FunctionSpace) or spaces[0].family.is_scalar):
+        raise ValueError(
+            "divergence_free=True needs the (first) unknown to be a velocity on a space from "
+            "dolfinx_el.functionspace."
+        )
+    return [
+        _create(space, [bc for bc in bcs if _holds_on(bc, space)], divergence_free and block == 0)
+        for block, space in enumerate(spaces)
+    ]
+
+
+def _holds_on(bc: Condition, space: fem.FunctionSpace) -> bool:
+    if isinstance(bc, DirichletBC):
+        return bc.function_space is space
+    # DOLFINx's conditions name compiled spaces, and only a compiled form hands those out.
+    form = fem.form(ufl.ZeroBaseForm((ufl.TestFunction(space),)))
+    return bool(fem.bcs_by_block(form.function_spaces, [bc])[0])
+
+
+def _create(space: fem.FunctionSpace, bcs: list[Condition], divergence_free: bool) -> Subspace:
+    if not isinstance(space, FunctionSpace):
+        if hides_carrier(space.ufl_element()):
+            raise TypeError(
+                "This space holds only the carrier of a dolfinx_el element, and would give wrong "
+                "results. Use dolfinx_el.functionspace, and block forms in place of a mixed element."
+            )
+        return Subspace(space, bcs)
+    if not all(isinstance(bc, DirichletBC) for bc in bcs):
+        raise TypeError(
+            f"dolfinx.fem.dirichletbc sees only the carrier of the {space.family.name} space, and "
+            "would give wrong results. Use dolfinx_el.dirichletbc."
+        )
+    return (DivergenceFreeSubspace if divergence_free else ConstrainedSubspace)(space, bcs)
+
+
+def transformation_matrix(
+    V: FunctionSpace, bcs: Sequence[DirichletBC] = (), *, divergence_free: bool = False
+) -> PETSc.Mat:
+    """Return the distributed matrix P whose columns are a basis of the space, in carrier DOFs.
+
+    Args:
+        V: A space from `functionspace`.
+        bcs: Conditions whose homogeneous form the basis functions meet.
+        divergence_free: Whether to span only the divergence-free velocities.
+    """
+    require_ours(V, "transformation_matrix")
+    return create_subspaces([V], bcs, divergence_free)[0].matrix
+
+
+def interpolate(
+    value: Data, V: FunctionSpace, bcs: Sequence[DirichletBC] = (), *, divergence_free: bool = False
+) -> fem.Function:
+    """Return the member of a space that shares its unknowns with `value`.
+
+    Args:
+        value: The field. Linear ones are reproduced, and so is every member of the space.
+        V: A space from `functionspace`.
+        bcs: Conditions to impose. With a zero `value` the result is a lift of their data.
+        divergence_free: Whether to cancel any divergence, along paths of single edges. That
+            suits a lift, or a field that is divergence-free already; it is not a projection.
+    """
+    require_ours(V, "dolfinx_el.interpolate")
+    (subspace,), u = create_subspaces([V], bcs, divergence_free), fem.Function(V)
+    interpolate_carrier(value, u, "The value")
+    subspace.update()
+    subspace.admit(u)
+    return u
+
+
+def interpolate_carrier(value: Data, u: fem.Function, name: str) -> None:
+    """Interpolate any kind of data by the functionals of the carrier element."""
+    V = u.function_space
+    triangulation, element = V.triangulation(), V.family.element.basix_element
+    sampler = Sampler(triangulation, value, V.value_shape, name)
+    weights = element.interpolation_matrix.reshape(element.dim, element.value_size, -1)
+    sums = sampler.in_cells(element.points, weights.reshape(-1, len(element.points)).T.copy())
+    if V.family.is_scalar:
+        local = sums
+    else:
+        # The inverse Piola map's rows are the normals of the cell's sides 1 and 2.
+        adjugate = ref.clockwise(triangulation.side_vectors()[:, 1:]) * [[1], [-1]]
+        local = np.einsum(
+            "xcdr,crx->cd", sums.reshape(2, triangulation.size, element.dim, 2), adjugate
+        )
+        local[:, V.family.local_dofs(1)[:, ::2]] *= triangulation.directions[..., None]
+    dofs = V.dofmap.list[: triangulation.size]
+    u.x.array[:] = V.dofs.sum_at(dofs, local) / V.dofs.sum_at(dofs)

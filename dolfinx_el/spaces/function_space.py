@@ -1,0 +1,96 @@
+"""DOLFINx function spaces that know which subspace of their carrier they stand for."""
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_el.elements.families import FAMILIES, Family, find_family
+from dolfinx_el.parallel import anywhere
+from dolfinx_el.spaces.exchange import Exchange
+from dolfinx_el.spaces.triangulation import Triangulation, check_kind
+
+LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
+
+
+class FunctionSpace(fem.FunctionSpace):
+    """The carrier space of a family. Create one with `functionspace`.
+
+    Attributes:
+        family: The space that is meant.
+        dofs: The exchange of arrays over the carrier's local DOFs.
+    """
+
+    family: Family
+    dofs: Exchange
+    _triangulation: Triangulation
+
+    def triangulation(self) -> Triangulation:
+        """Return the mesh's arrays, made anew if its vertices have moved. Collective."""
+        if self._triangulation.has_moved():
+            self._triangulation = Triangulation(self.mesh)
+        return self._triangulation
+
+    def clone(self) -> "FunctionSpace":
+        """Return a distinct space with the same DOF map, for another block of a system."""
+        return _adopt(super().clone(), self.family, self._triangulation)
+
+
+def functionspace(mesh: Mesh, element: str = "EL") -> FunctionSpace:
+    """Create a function space for use in UFL forms.
+
+    Args:
+        mesh: A planar mesh of straight triangles.
+        element: "EL", "sBDFM", "MTW", "GN" or "ZZZ" for a velocity, or "P2+" for a scalar.
+
+    Returns:
+        A `dolfinx.fem.FunctionSpace` in which `ufl.grad` is the broken gradient. Only this
+        package's problems and conditions restrict it to the space that was named.
+    """
+    family = find_family(element)
+    check_kind(mesh)
+    _check_size(mesh, family)
+    triangulation = Triangulation(mesh)
+    return _adopt(fem.functionspace(mesh, family.element), family, triangulation)
+
+
+def _check_size(mesh: Mesh, family: Family) -> None:
+    """Refuse a mesh whose carrier matrix has more rows, or entries on a rank, than PETSc counts."""
+    cells, dofs = mesh.topology.index_map(2), family.element.dim
+    rows = cells.size_global * (dofs + family.local_dofs(2).size) // 2
+    if rows > LARGEST_INDEX or anywhere(mesh.comm, cells.size_local * dofs**2 > LARGEST_INDEX):
+        remedy = "" if rows > LARGEST_INDEX else "Use more MPI ranks, or: "
+        raise ValueError(
+            f"{family.name} on {cells.size_global:,} cells overflows PETSc's indices, which end at "
+            f"{LARGEST_INDEX:,}. {remedy}Use a PETSc built with 64-bit indices."
+        )
+
+
+def _adopt(space: fem.FunctionSpace, family: Family, triangulation: Triangulation) -> FunctionSpace:
+    space.__class__ = FunctionSpace  # DOLFINx has no public way to construct a subclass
+    space.family, space._triangulation = family, triangulation
+    space.dofs = Exchange(space.mesh.comm, space.dofmap.index_map)
+    return space
+
+
+def pressure_space(space: FunctionSpace) -> fem.FunctionSpace:
+    """Return the discontinuous space that holds the divergence of a velocity space."""
+    return fem.functionspace(space.mesh, ("DG", space.family.pressure_degree))
+
+
+def require_ours(space: object, caller: str) -> None:
+    """Raise TypeError unless the space came from `functionspace`."""
+    if not isinstance(space, FunctionSpace):
+        raise TypeError(
+            f"{caller} needs a space made by dolfinx_el.functionspace. For an ordinary DOLFINx "
+            "space, use DOLFINx's own function."
+        )
+
+
+def hides_carrier(element: ufl.AbstractFiniteElement) -> bool:
+    """Return whether the element of an ordinary space is, or contains, one of the carriers."""
+    if element.sub_elements:
+        return any(map(hides_carrier, element.sub_elements))
+    return element.is_custom_element and any(element == f.element for f in FAMILIES.values())

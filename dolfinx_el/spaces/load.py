@@ -1,0 +1,81 @@
+"""Loads of any kind, as one discontinuous function with the same effect on every test function."""
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_el.arrays import FloatArray, IntArray
+from dolfinx_el.elements import reference as ref
+from dolfinx_el.spaces.data import Data, Sampler
+from dolfinx_el.spaces.function_space import FunctionSpace
+
+
+class Load:
+    """A sum of volume, boundary and point loads on a space.
+
+    The test functions are polynomials in each cell, so any load acts on them as one polynomial
+    density of the same degree does. Nothing is lost but by quadrature, and one compiled form
+    serves all data.
+
+    Attributes:
+        density: The function f whose (f, v) is the load.
+    """
+
+    def __init__(self, space: FunctionSpace, quadrature_degree: int | None = None) -> None:
+        self._triangulation, self._shape = space.triangulation(), space.value_shape
+        self._degree = space.family.element.embedded_superdegree
+        if quadrature_degree is None:
+            quadrature_degree = _default_degree(space.mesh.topology.index_map(2).size_global)
+        if not isinstance(quadrature_degree, int | np.integer) or quadrature_degree < self._degree:
+            raise ValueError(
+                f"quadrature_degree must be an integer of at least {self._degree} for "
+                f"{space.family.name}, not {quadrature_degree!r}."
+            )
+        self._quadrature = basix.make_quadrature(ref.TRIANGLE, quadrature_degree)
+        element = basix.ufl.element(
+            "DG",
+            "triangle",
+            self._degree,
+            basix.LagrangeVariant.legendre,
+            shape=self._shape or None,
+        )
+        self.density = fem.Function(fem.functionspace(space.mesh, element))
+
+    def reset(self, value: Data | None, name: str) -> None:
+        """Start again from a load per unit area."""
+        self.density.x.array[:] = 0
+        if value is not None:
+            points, weights = self._quadrature
+            sampler = Sampler(self._triangulation, value, self._shape, name)
+            moments = sampler.in_cells(points, (ref.orthonormal(self._degree, points) * weights).T)
+            dofs = self.density.function_space.dofmap.list[: self._triangulation.size]
+            self._coefficients()[..., dofs] = moments
+
+    def add_on_sides(self, value: Data, sides: IntArray, name: str) -> None:
+        """Add a load per unit length."""
+        triangulation = self._triangulation
+        values = Sampler(triangulation, value, self._shape, name).on_sides(sides)
+        lengths = triangulation.lengths(sides)[:, None]
+        start, end = ref.VERTICES[triangulation.local_ends(sides).T, None]
+        points = start + ref.EDGE_PARAMETERS[:, None] * (end - start)
+        forces = (values * lengths * ref.EDGE_WEIGHTS).reshape(*self._shape, points.size // 2)
+        self.add_at_points(forces, (sides // 3).repeat(points.shape[1]), points.reshape(-1, 2))
+
+    def add_at_points(self, forces: FloatArray, cells: IntArray, points: FloatArray) -> None:
+        """Add forces, shape (*value shape, points), at reference points of owned cells."""
+        if len(cells):
+            shapes = ref.orthonormal(self._degree, points) / (2 * self._triangulation.areas[cells])
+            dofs = self.density.function_space.dofmap.list[cells]
+            np.add.at(self._coefficients(), (..., dofs), forces[..., None] * shapes.T)
+
+    def _coefficients(self) -> FloatArray:
+        return self.density.x.array.reshape(-1, *self._shape).T
+
+
+def _default_degree(cells: int) -> int:
+    """Integrate a smooth force to round-off, since pressure-robustness holds only that far.
+
+    Large cells need many points, and there are few of them.
+    """
+    return 18 if cells < 5_000 else 12 if cells < 100_000 else 8
