@@ -1,0 +1,1 @@
+"""Ready-made problems: little more than their UFL forms."""

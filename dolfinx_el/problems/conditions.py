@@ -1,0 +1,81 @@
+"""The boundary conditions of the ready-made problems."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from dolfinx_el.arrays import BoolArray
+from dolfinx_el.spaces.data import Data
+from dolfinx_el.spaces.triangulation import Triangulation, Where
+
+
+@dataclass(eq=False)
+class BoundaryCondition:
+    """A condition on the facets `where`: local indices, or a marker function of x."""
+
+    where: Where
+
+
+@dataclass(eq=False)
+class Velocity(BoundaryCondition):
+    """The fluid's velocity is `value`: an inflow, or a moving wall."""
+
+    value: Data
+
+
+@dataclass(eq=False)
+class Slip(BoundaryCondition):
+    """No fluid crosses the boundary, and it exerts no shear."""
+
+
+@dataclass(eq=False)
+class Traction(BoundaryCondition):
+    """The traction ν ∂u/∂n − p n is `value`. Without a value this is an outflow.
+
+    Attributes:
+        backflow: Whether Navier–Stokes flow that enters here is kept from bringing in energy, by
+            adding (u·n) u / 2 to the traction where u·n < 0. By default only an outflow is.
+    """
+
+    value: Data | None = None
+    _: KW_ONLY
+    backflow: bool | None = None
+
+
+@dataclass(eq=False)
+class Clamped(BoundaryCondition):
+    """A plate's deflection is `value`, and its outward slope is `slope`, or else that of `value`."""
+
+    value: Data = 0.0
+    slope: Data | None = None
+
+
+@dataclass(eq=False)
+class SimplySupported(BoundaryCondition):
+    """A plate's deflection is `value`, and it bears no bending moment."""
+
+    value: Data = 0.0
+
+
+@dataclass(eq=False)
+class Free(BoundaryCondition):
+    """A plate's edge bears neither moment nor force."""
+
+
+def divide_boundary(
+    triangulation: Triangulation, bcs: Sequence[BoundaryCondition], kinds: tuple[type, ...]
+) -> tuple[BoolArray, list[BoolArray]]:
+    """Return the boundary sides that no condition names, and those that each one ends up with.
+
+    Where conditions overlap, the later one wins.
+    """
+    winners = np.full(len(triangulation.boundary), -1)
+    for index, bc in enumerate(bcs):
+        if not isinstance(bc, kinds):
+            raise TypeError(
+                f"This problem takes {', '.join(kind.__name__ for kind in kinds)} conditions, not "
+                f"{type(bc).__name__}."
+            )
+        winners[triangulation.locate(bc.where)] = index
+    return winners < 0, [winners == index for index in range(len(bcs))]

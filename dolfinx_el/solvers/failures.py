@@ -1,0 +1,58 @@
+"""Why a PETSc solve failed, and a second try where MUMPS only ran out of workspace."""
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+_WORKSPACE_ERRORS = (-8, -9, -11, -14, -15, -17, -20)  # values of MUMPS's INFOG(1)
+_MEMORY_ERRORS = (-5, -7, -13, -19, *_WORKSPACE_ERRORS)
+_MARGINS = (100, 400, 1600)  # per cent more workspace than MUMPS's analysis asks for
+SINGULAR = "The matrix is probably singular: check that the boundary conditions fix the solution."
+
+
+def is_direct(ksp: PETSc.KSP) -> bool:
+    """Return whether a solver does nothing but apply a complete factorisation."""
+    return ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
+
+
+def with_enough_workspace(ksp: PETSc.KSP, solve: Callable[[], None]) -> None:
+    """Call `solve`, and call it again with a wider margin as long as MUMPS runs short."""
+    solve()
+    for margin in _MARGINS:
+        if _mumps_error(ksp) not in _WORKSPACE_ERRORS:
+            return
+        factor = ksp.getPC().getFactorMatrix()
+        factor.setMumpsIcntl(14, max(margin, 2 * factor.getMumpsIcntl(14)))
+        ksp.getOperators()[1].stateIncrease()  # or PETSc would keep the failed factorisation
+        solve()
+
+
+def explain(ksp: PETSc.KSP) -> str:
+    """Return the cause of a failed linear solve, and its remedy."""
+    if (error := _mumps_error(ksp)) in _MEMORY_ERRORS:
+        return (
+            f"MUMPS ran out of memory (INFOG(1) = {error}). Use more MPI ranks or an iterative "
+            "method, or raise the options mat_mumps_icntl_14 and mat_mumps_icntl_23."
+        )
+    if error or is_direct(ksp):
+        return f"The factorisation failed{f' (MUMPS error {error})' if error else ''}. {SINGULAR}"
+    return (
+        f"The {ksp.getType()} solver stopped with {reason_name(ksp)} after "
+        f"{ksp.getIterationNumber()} iterations. Raise ksp_max_it, or use a direct solver."
+    )
+
+
+def reason_name(solver: PETSc.KSP | PETSc.SNES) -> str:
+    """Return PETSc's name for the reason why a solver stopped."""
+    reason = solver.getConvergedReason()
+    names = (name for name, value in vars(solver.ConvergedReason).items() if value == reason)
+    return next(names, f"reason {reason}")
+
+
+def _mumps_error(ksp: PETSc.KSP) -> int:
+    pc = ksp.getPC()
+    if ksp.getConvergedReason() >= 0 or pc.getType() not in ("lu", "cholesky"):
+        return 0
+    return (
+        min(pc.getFactorMatrix().getMumpsInfog(1), 0) if pc.getFactorSolverType() == "mumps" else 0
+    )

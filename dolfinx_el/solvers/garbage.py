@@ -1,0 +1,32 @@
+"""Frees the PETSc objects of problems that have been dropped.
+
+Freeing a parallel object is collective, but Python drops objects at different moments on
+different ranks. So petsc4py only sets them aside, with their communicator, and every mesh has its
+own. Each new problem clears out what earlier ones left on communicators of the same ranks.
+"""
+
+import weakref
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from dolfinx_el.parallel import total
+
+# Each problem, and an empty vector that keeps its communicator alive.
+_watched: list[tuple[weakref.ref, PETSc.Vec]] = []
+
+
+def collect_and_watch(owner: object, comm: MPI.Comm) -> None:
+    """Free what earlier owners left behind, and note a new one. Collective."""
+    ours = [
+        entry
+        for entry in _watched
+        if comm.Compare(entry[1].getComm().tompi4py()) in (MPI.IDENT, MPI.CONGRUENT)
+    ]
+    dropped = total(comm, [int(earlier() is None) for earlier, _ in ours] + [0], MPI.MIN)
+    for entry, everywhere in zip(ours, dropped, strict=False):
+        if everywhere:
+            PETSc.garbage_cleanup(entry[1].getComm())
+            _watched[:] = [other for other in _watched if other is not entry]
+            entry[1].destroy()
+    _watched.append((weakref.ref(owner), PETSc.Vec().create(comm)))

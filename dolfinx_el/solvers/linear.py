@@ -1,0 +1,283 @@
+"""Linear variational problems on this package's spaces, with ordinary ones beside them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import EntityMap
+
+from dolfinx_el.arrays import FloatArray
+from dolfinx_el.parallel import anywhere
+from dolfinx_el.solvers.assembly import Blocks, assemble_carrier_vector, compile_form
+from dolfinx_el.solvers.failures import SINGULAR, explain, is_direct, with_enough_workspace
+from dolfinx_el.solvers.options import CHOLESKY, LU, Options, Settings
+from dolfinx_el.solvers.system import System, as_blocks
+from dolfinx_el.spaces.create import Condition
+from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
+
+_MOST_REFINEMENTS = 8
+
+
+class LinearProblem(System):
+    """The problem a(u, v) = L(v), with the arguments of `dolfinx.fem.petsc.LinearProblem`.
+
+    The default solver is MUMPS. The matrix is assembled and factorised again only when a
+    coefficient or constant of `a` has changed. A pressure that is determined only up to a
+    constant gets mean zero.
+
+    Args:
+        a: A bilinear form, or a square array of them with None for zero blocks.
+        L: A linear form, or one for each block.
+        petsc_options_prefix: The prefix of the solver's options.
+        bcs: Conditions from `dirichletbc`, and DOLFINx's own for ordinary spaces.
+        u: Where to put the solution.
+        P: Forms from which to build the preconditioner, laid out as `a`.
+        kind: "nest" keeps the blocks as a nested matrix. Otherwise it is AIJ.
+        petsc_options: Options for the solver, without the prefix.
+        form_compiler_options: Passed to `dolfinx.fem.form`.
+        jit_options: Passed to `dolfinx.fem.form`.
+        entity_maps: Passed to `dolfinx.fem.form`.
+        divergence_free: Whether to seek the first unknown among the divergence-free velocities.
+            The forms then leave the pressure out, and `pressure` recovers it.
+    """
+
+    _defaults: Settings = LU
+
+    def __init__(
+        self,
+        a: ufl.Form | Blocks,
+        L: ufl.Form | Sequence[ufl.Form],
+        *,
+        petsc_options_prefix: str,
+        bcs: Sequence[Condition] | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
+        P: ufl.Form | Blocks | None = None,
+        kind: str | Sequence[Sequence[str]] | None = None,
+        petsc_options: Settings | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[EntityMap] | None = None,
+        divergence_free: bool = False,
+    ) -> None:
+        self._is_single = not isinstance(a, Sequence)
+        a, loads, P = as_blocks(a, 2), as_blocks(L, 1), as_blocks(P, 2)
+        spaces = _spaces_of(a, loads)
+        self._u = [fem.Function(space) for space in spaces] if u is None else as_blocks(u, 1)
+        if [id(w.function_space) for w in self._u] != list(map(id, spaces)):
+            raise ValueError("`u` must have one function on each of the forms' trial spaces.")
+        options = {
+            "form_compiler_options": form_compiler_options,
+            "jit_options": jit_options,
+            "entity_maps": entity_maps,
+        }
+        # The solve works on functions of its own, since `u` may be a coefficient of the forms.
+        iterates = [fem.Function(space) for space in spaces]
+        super().__init__(iterates, a, P, bcs, kind, divergence_free, options)
+        self._loads = [compile_form(form, **options) for form in loads]
+        self._actions = [
+            compile_form(
+                sum(_applied(form, w) for form, w in zip(row, iterates, strict=True)), **options
+            )
+            for row in a
+        ]
+        self._inputs = [
+            terminal
+            for row in (*a, *(P or ()))
+            for form in row
+            if isinstance(form, ufl.Form)
+            for terminal in (*form.coefficients(), *form.constants())
+        ]
+        self._assembled_with: list[FloatArray] | None = None
+        self._load_vectors = [np.zeros_like(w.x.array) for w in iterates]
+
+        self._options = Options(petsc_options_prefix, self._defaults, petsc_options)
+        self._solver = PETSc.KSP().create(self._comm)
+        self._solver.setOptionsPrefix(petsc_options_prefix)
+        with self._options.applied():
+            self._solver.setFromOptions()
+            self._name_fields(self._solver, self._u)
+
+    @property
+    def u(self) -> fem.Function | Sequence[fem.Function]:
+        """The solution: a function, or one for each block."""
+        return self._u[0] if self._is_single else self._u
+
+    @property
+    def a(self) -> fem.Form | Sequence[Sequence[fem.Form | None]]:
+        """The compiled bilinear forms."""
+        return self._operator.forms[0][0] if self._is_single else self._operator.forms
+
+    @property
+    def L(self) -> fem.Form | Sequence[fem.Form | None]:
+        """The compiled linear forms."""
+        return self._loads[0] if self._is_single else self._loads
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The reduced matrix PᵀAP, brought up to date."""
+        self._update_matrices()
+        return self._operator.matrix
+
+    @property
+    def P_mat(self) -> PETSc.Mat | None:
+        """The reduced matrix of the preconditioner's forms, brought up to date."""
+        self._update_matrices()
+        return self._preconditioner.matrix if self._preconditioner else None
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The linear solver."""
+        return self._solver
+
+    def assemble(self) -> tuple[PETSc.Mat, PETSc.Vec]:
+        """Return the reduced system A x = b for the current data, to solve in one's own way."""
+        self._update_matrices()
+        self._load_vectors = [
+            assemble_carrier_vector(form, subspace.space)
+            for form, subspace in zip(self._loads, self.subspaces, strict=True)
+        ]
+        for gauge in self._gauges:
+            gauge.conserve_if_unforced(self._load_vectors[gauge.block])
+        for subspace, w in zip(self.subspaces, self._functions, strict=True):
+            subspace.update()
+            w.x.array[:] = 0
+        self._admit()
+        self._lift = [w.x.array.copy() for w in self._functions]
+        self._reduce(self._residuals(), self._b, check=True)
+        self._b.scale(-1)
+        if not np.isfinite(self._b.norm(PETSc.NormType.INFINITY)):
+            raise ValueError("The right-hand side is not finite. Check the forms' data for NaN.")
+        return self._operator.matrix, self._b
+
+    def expand(self, x: PETSc.Vec) -> fem.Function | Sequence[fem.Function]:
+        """Set `u` from a solution x of the system that `assemble` last returned, and return it."""
+        for w, lift in zip(self._functions, self._lift, strict=True):
+            w.x.array[:] = lift
+        self._unknowns.add(x, self._functions)
+        return self._deliver()
+
+    def solve(self) -> fem.Function | Sequence[fem.Function]:
+        """Solve with the current data, and return `u`.
+
+        Raises:
+            RuntimeError: If the solver fails, or the matrix is singular.
+        """
+        self.assemble()
+        self._x.zeroEntries()
+        if self._b.norm(PETSc.NormType.INFINITY) > 0:
+            with self._options.applied():
+                self._refine()
+        return self._deliver()
+
+    def _refine(self) -> None:
+        """Solve, and solve again for the residual formed on the carrier until nothing changes.
+
+        The reduced matrix of a fourth-order or divergence-free basis has a condition number of
+        order h⁻⁴, and its rounded entries alone would spoil the solution on a fine mesh.
+        """
+        residual, step = self._b.copy(), self._x.duplicate()
+        checked = self._solver.getType() == "preonly" or isinstance(
+            self.subspaces[0], DivergenceFreeSubspace
+        )
+        first_work = 0.0
+        for count in range(_MOST_REFINEMENTS):
+            with_enough_workspace(self._solver, lambda: self._solver.solve(residual, step))
+            if self._solver.getConvergedReason() < 0:
+                raise RuntimeError(f"The linear solve failed. {explain(self._solver)}")
+            self._unknowns.add(step, self._functions)
+            self._x.axpy(1, step)
+            work = self._comm.allreduce(np.abs(step.array_r) @ np.abs(residual.array_r))
+            first_work = first_work or work
+            if not checked or work <= 1e-8 * first_work or (count and self._is_round_off(residual)):
+                return
+            self._reduce(self._residuals(), residual)
+            residual.scale(-1)
+        remedy = (
+            SINGULAR if is_direct(self._solver) else "Use a Krylov method with a tight ksp_rtol."
+        )
+        raise RuntimeError(f"The linear solve left a large residual. {remedy}")
+
+    def _is_round_off(self, residual: PETSc.Vec) -> bool:
+        """Return whether a residual is noise beside the load and the boundary data."""
+        load, lift = (
+            max(self._comm.allgather(max(np.abs(v).max(initial=0) for v in vectors)))
+            for vectors in (self._load_vectors, self._lift)
+        )
+        largest = PETSc.NormType.INFINITY
+        matrix = max(block.norm(largest) for row in self._operator.blocks for block in row if block)
+        return bool(residual.norm(largest) <= 1e-13 * (load + matrix * lift))
+
+    def _residuals(self) -> list[FloatArray]:
+        if not anywhere(self._comm, [w.x.array.any() for w in self._functions]):
+            return [-load for load in self._load_vectors]
+        return [
+            assemble_carrier_vector(action, subspace.space) - load
+            for action, subspace, load in zip(
+                self._actions, self.subspaces, self._load_vectors, strict=True
+            )
+        ]
+
+    def _update_matrices(self) -> None:
+        values = [t.value if isinstance(t, fem.Constant) else t.x.array for t in self._inputs]
+        if self._assembled_with is not None and not anywhere(
+            self._comm, not all(map(np.array_equal, values, self._assembled_with))
+        ):
+            return
+        if anywhere(self._comm, [not np.isfinite(value).all() for value in values]):
+            raise ValueError("A coefficient of the bilinear form is not finite. Check it for NaN.")
+        self._assemble_matrices(self._solver)
+        self._set_operators()
+        self._assembled_with = [np.array(value) for value in values]
+
+    def _set_operators(self) -> None:
+        self._solver.setOperators(
+            self._operator.matrix, (self._preconditioner or self._operator).matrix
+        )
+
+    def _deliver(self) -> fem.Function | Sequence[fem.Function]:
+        self._finish()
+        for u, w in zip(self._u, self._functions, strict=True):
+            u.x.array[:] = w.x.array
+        return self.u
+
+
+class DefiniteProblem(LinearProblem):
+    """A linear problem whose reduced matrix is symmetric and positive definite."""
+
+    _defaults = CHOLESKY
+
+    def _set_operators(self) -> None:
+        self._operator.matrix.setOption(PETSc.Mat.Option.SPD, True)
+        super()._set_operators()
+
+
+def _applied(form: ufl.Form | None, u: fem.Function) -> ufl.Form | int:
+    """Return the linear form a(u, ·)."""
+    return (
+        ufl.replace(form, {form.arguments()[1]: u})
+        if isinstance(form, ufl.Form) and not form.empty()
+        else 0
+    )
+
+
+def _spaces_of(a: Blocks, loads: Sequence[ufl.Form | None]) -> list[fem.FunctionSpace]:
+    """Return the one space on which each block's test and trial functions all lie."""
+    if any(len(row) != len(a) for row in (*a, loads)):
+        raise ValueError("`a` must be a square array of forms, with one form of `L` for each row.")
+    found: list[dict[int, fem.FunctionSpace]] = [{} for _ in a]
+    forms = [((i, j), form) for i, row in enumerate(a) for j, form in enumerate(row)]
+    for blocks, form in (*forms, *(((i,), form) for i, form in enumerate(loads))):
+        arguments = form.arguments() if isinstance(form, ufl.BaseForm) else ()
+        if len(arguments) not in (0, len(blocks)):
+            raise ValueError(
+                "`a` must be bilinear and `L` linear. Split mixed forms with ufl.extract_blocks."
+            )
+        for block, argument in zip(blocks, arguments, strict=False):
+            found[block][id(argument.ufl_function_space())] = argument.ufl_function_space()
+    if any(len(spaces) != 1 for spaces in found):
+        raise ValueError("Each block's test and trial functions must come from one space object.")
+    return [spaces.popitem()[1] for spaces in found]

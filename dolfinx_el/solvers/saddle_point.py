@@ -1,0 +1,72 @@
+"""Symmetric systems for a velocity and a pressure, with div u = 0 as their second equation."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from petsc4py import PETSc
+
+import ufl
+from dolfinx import fem
+
+from dolfinx_el.solvers.assembly import Blocks, ReducedForm
+from dolfinx_el.solvers.auxiliary_space import AUXILIARY_SPACE, linear_fields
+from dolfinx_el.solvers.linear import LinearProblem
+from dolfinx_el.solvers.options import CHOLESKY
+from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
+
+
+class SaddlePoint(LinearProblem):
+    """Solved by an LDLᵀ factorisation."""
+
+    _defaults = CHOLESKY
+
+    def _finish(self) -> None:
+        """Remove what divergence the solver's tolerance or round-off has left."""
+        super()._finish()
+        self._solenoidal.update()
+        self._solenoidal.admit(self._functions[0])
+
+    @cached_property
+    def _solenoidal(self) -> DivergenceFreeSubspace:
+        return DivergenceFreeSubspace(self.subspaces[0].space, self.subspaces[0].bcs)
+
+
+class IterativeSaddlePoint(SaddlePoint):
+    """Solved by MINRES, with a block-diagonal preconditioner.
+
+    Args:
+        a: The system's forms.
+        L: Its loads.
+        schur: A weighted pressure mass form, which stands in for the Schur complement.
+    """
+
+    _defaults = {
+        "ksp_type": "minres",
+        "ksp_rtol": 1e-10,
+        "ksp_max_it": 2000,
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "additive",
+        "fieldsplit_1_ksp_type": "preonly",
+        "fieldsplit_1_pc_type": "sor",
+        **{f"fieldsplit_0_{key}": value for key, value in AUXILIARY_SPACE.items()},
+    }
+
+    def __init__(
+        self, a: Blocks, L: Sequence[ufl.Form | None], schur: ufl.Form, **settings: Any
+    ) -> None:
+        super().__init__(a, L, kind="nest", **settings)
+        self._schur = ReducedForm(fem.form(schur), self.subspaces[1], self.subspaces[1])
+
+    def _set_operators(self) -> None:
+        is_first = not self._schur.matrix
+        blocks = [[self._operator.blocks[0][0], None], [None, self._schur.assemble()]]
+        self._solver.setOperators(
+            self._operator.matrix, PETSc.Mat().createNest(blocks, comm=self._comm)
+        )
+        if is_first and self._solver.getPC().getType() == "fieldsplit":
+            with self._options.applied():
+                self._solver.getPC().setUp()
+                velocity = self._solver.getPC().getFieldSplitSubKSP()[0].getPC()
+                if velocity.getType() == "mg":
+                    velocity.setMGInterpolation(1, linear_fields(self.subspaces[0]))

@@ -1,0 +1,127 @@
+"""What linear and nonlinear problems share: subspaces, reduced matrices, residuals, pressures."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_el.arrays import FloatArray
+from dolfinx_el.parallel import anywhere
+from dolfinx_el.solvers.assembly import Blocks, ReducedBlocks, Unknowns
+from dolfinx_el.solvers.failures import is_direct
+from dolfinx_el.solvers.garbage import collect_and_watch
+from dolfinx_el.solvers.gauge import Gauge
+from dolfinx_el.spaces.create import Condition, create_subspaces
+from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
+from dolfinx_el.spaces.function_space import pressure_space
+
+
+class System:
+    """Equations for functions u₀ + P x, one in each block, where u₀ meets the conditions.
+
+    Attributes:
+        subspaces: The subspace of each block.
+    """
+
+    def __init__(
+        self,
+        functions: Sequence[fem.Function],
+        a: Blocks,
+        preconditioner: Blocks | None,
+        bcs: Sequence[Condition] | None,
+        kind: str | Sequence[Sequence[str]] | None,
+        divergence_free: bool,
+        form_options: dict[str, Any],
+    ) -> None:
+        self._functions, self._comm = functions, functions[0].function_space.mesh.comm
+        collect_and_watch(self, self._comm)
+        spaces = [u.function_space for u in functions]
+        self.subspaces = create_subspaces(spaces, list(bcs or ()), divergence_free)
+        nested = kind == "nest" or not isinstance(kind, str | None)
+        self._operator = ReducedBlocks(a, self.subspaces, nested, **form_options)
+        self._preconditioner = None
+        if preconditioner is not None:
+            self._preconditioner = ReducedBlocks(
+                preconditioner, self.subspaces, nested, **form_options
+            )
+        self._unknowns = Unknowns(self.subspaces)
+        self._gauges = Gauge.find(self.subspaces)
+        self._b, self._x = self._unknowns.create_vector(), self._unknowns.create_vector()
+
+    @property
+    def b(self) -> PETSc.Vec:
+        """The reduced right-hand side, or residual."""
+        return self._b
+
+    @property
+    def x(self) -> PETSc.Vec:
+        """The unknowns of the last solve."""
+        return self._x
+
+    def pressure(self) -> fem.Function:
+        """Return the pressure of the last solve in the divergence-free basis.
+
+        It is the p for which the first equation holds with −(p, div v) added to its left side,
+        for all v. It has mean zero unless a part of the boundary is open.
+        """
+        velocities = self.subspaces[0]
+        if not isinstance(velocities, DivergenceFreeSubspace):
+            raise ValueError("Only a problem made with divergence_free=True recovers a pressure.")
+        p = fem.Function(self._pressure_space, name="pressure")
+        velocities.recover_pressure(self._residuals()[0], p)
+        return p
+
+    @cached_property
+    def _pressure_space(self) -> fem.FunctionSpace:
+        return pressure_space(self.subspaces[0].space)
+
+    def _residuals(self) -> list[FloatArray]:
+        """Return each block's residual on its carrier, at the current functions."""
+        raise NotImplementedError
+
+    def _reduce(self, residuals: list[FloatArray], out: PETSc.Vec, check: bool = False) -> None:
+        for gauge in self._gauges:
+            gauge.make_solvable(residuals[gauge.block], check)
+        self._unknowns.reduce(residuals, out)
+
+    def _assemble_matrices(self, ksp: PETSc.KSP) -> None:
+        self._operator.assemble_blocks()
+        for gauge in self._gauges:
+            gauge.inspect(self._operator.blocks, pin=is_direct(ksp))
+        self._operator.join()
+        if self._preconditioner:
+            self._preconditioner.assemble_blocks()
+            self._preconditioner.join()
+
+    def _name_fields(self, ksp: PETSc.KSP, functions: Sequence[fem.Function]) -> None:
+        """Tell a field-split preconditioner the blocks, under the names that DOLFINx gives them."""
+        if len(functions) > 1 and ksp.getPC().getType() == "fieldsplit":
+            rows = np.arange(*self._x.getOwnershipRange(), dtype=PETSc.IntType)
+            for i, (u, part) in enumerate(zip(functions, self._unknowns.split(rows), strict=True)):
+                indices = PETSc.IS().createGeneral(part, self._comm)
+                ksp.getPC().setFieldSplitIS((f"{i}" if u.name == "f" else f"{u.name}_{i}", indices))
+
+    def _admit(self) -> None:
+        for subspace, u in zip(self.subspaces, self._functions, strict=True):
+            subspace.admit(u)
+
+    def _finish(self) -> None:
+        """Clear the round-off that the updates left in the constraints, and fix the levels."""
+        if anywhere(self._comm, [not np.isfinite(u.x.array).all() for u in self._functions]):
+            raise RuntimeError(
+                "The solution is not finite. Check the forms' data for NaN or overflow."
+            )
+        self._admit()
+        for gauge in self._gauges:
+            gauge.remove_mean(self._functions[gauge.block])
+
+
+def as_blocks(forms: Any, rank: int) -> Any:
+    """Return one form or function as a block vector (rank 1) or block matrix (rank 2) of one."""
+    if forms is None or isinstance(forms, Sequence):
+        return forms
+    return [forms] if rank == 1 else [[forms]]
