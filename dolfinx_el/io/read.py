@@ -34,7 +34,7 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
 
     Warns:
         UserWarning: If curved triangles were straightened, coincident nodes leave a hidden wall,
-            or tagged lines are not edges of the mesh.
+            tagged lines are not edges of the mesh, or all named groups are empty.
     """
     members: dict[int, IntArray] = {dim: np.empty((0, dim + 2), np.int64) for dim in (1, 2)}
     whole = Triangulation(np.empty((0, 2)), np.empty((0, 3), np.int64), members, [])

@@ -100,6 +100,11 @@ def triangulate(contents: Contents) -> Triangulation:
             "surface, and put that surface in a physical group."
         )
     members[1] = members[1][is_edge]
+    if contents.names and all(block.tags is None for block in blocks):
+        doubts.append(
+            "it names groups but puts nothing in them, as Gmsh does in format 2.2 with "
+            "Mesh.SaveAll. Turn that option off, or save in format 4.1."
+        )
     return Triangulation(points, cells, members, doubts)
 
 

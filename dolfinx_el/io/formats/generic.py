@@ -1,86 +1,64 @@
-"""Any format that meshio reads, and the translation of meshio's results and failures."""
+"""The other formats that meshio reads, with guards against files that are cut off."""
 
 import io
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+import re
 from pathlib import Path
+from typing import IO, Any
 
 import meshio
-import numpy as np
 
-from dolfinx_el.io.triangulation import Block, Contents, dimension
+from dolfinx_el.io.formats.from_meshio import contents_of, understood
+from dolfinx_el.io.triangulation import Contents
 
-# Cell arrays in which exporters keep group numbers, most telling first.
-_TAG_ARRAYS = ("gmsh:physical", "CellEntityIds", "cell_tags", "name_to_read")
+# meshio reads no triangles from the first four, and cannot tell when the others are cut off.
+_LEFT_OUT = {".cgns", ".ele", ".node", ".svg", ".wkt", ".dato.gz", ".post.gz"}
+# meshio takes any beginning of these formats for a smaller mesh. A whole file ends like this.
+_ENDINGS = {
+    ".inp": rb"\n\s*\Z|\*[A-Za-z ]+\Z",
+    ".obj": rb"\n\s*\Z",
+    ".off": rb"\n\s*\Z",
+    ".vtk": rb"\n\s*\Z",
+    ".stl": rb"(?i)endsolid|\0",  # binary files have zero bytes, and meshio checks their length
+    ".dato": rb"\$FIN",
+    ".post": rb"\$FIN",
+}
+# meshio waits for ever for the missing lines of these formats. It reads them in these modes.
+_ENDLESS = {"mdpa": "rb", "off": "r", "ply": "rb", "tecplot": "r"}
 
 
 def read_generic(path: Path) -> Contents:
     """Read a file in the format that meshio gives to its suffix."""
-    if not path.name.lower().endswith(tuple(meshio.extension_to_filetypes)):
+    suffixes = sorted(set(meshio.extension_to_filetypes) - _LEFT_OUT)
+    suffix = next((known for known in suffixes if path.name.lower().endswith(known)), None)
+    if suffix is None:
         raise ValueError(
-            f"its suffix {path.suffix!r} is not that of a mesh format. Use one of "
-            f"{', '.join(sorted(meshio.extension_to_filetypes))}. (Mesh a .geo file with gmsh -2.)"
+            f"its suffix {path.suffix!r} is not that of a supported format. Use one of "
+            f"{', '.join(suffixes)}. (Mesh a .geo file with gmsh -2.)"
         )
-    with understood(path.suffix):
-        return contents_of(meshio.read(path))
+    if suffix in _ENDINGS and not re.search(_ENDINGS[suffix], path.read_bytes()[-1000:]):
+        raise ValueError("it is cut off: its last line is missing or not ended. Export it again.")
+    kind = meshio.extension_to_filetypes[suffix][0]
+    with understood(suffix):
+        if kind not in _ENDLESS:
+            return contents_of(meshio.read(path))
+        with _FiniteFile(io.FileIO(path)) as file:
+            stream: IO[Any] = file if _ENDLESS[kind] == "rb" else io.TextIOWrapper(file, "utf-8")
+            return contents_of(meshio.read(stream, kind))
 
 
-@contextmanager
-def understood(kind: str) -> Iterator[None]:
-    """Silence meshio, and turn its exits and assorted exceptions into one ValueError."""
-    printed = io.StringIO()
-    try:
-        with redirect_stdout(printed), redirect_stderr(printed):
-            yield
-    except ImportError as error:
-        raise ValueError(f"{kind} files need the package {error.name}. Install it.") from error
-    except (FileNotFoundError, PermissionError, MemoryError):
-        raise
-    except (Exception, SystemExit) as error:
-        detail = printed.getvalue() if isinstance(error, SystemExit) else repr(error)
-        raise ValueError(
-            f"it is cut off, damaged or not a valid {kind} file ({' '.join(detail.split())[:200]})."
-            " Export the mesh again."
-        ) from error
+class _FiniteFile(io.BufferedReader):
+    """A file that raises EOFError at a reader that keeps asking for more at its end."""
 
+    patience = 100
 
-def contents_of(mesh: meshio.Mesh) -> Contents:
-    """Return meshio's mesh with its groups: numbers in a cell array, or else named cell sets."""
-    blocks = [Block(cells.type, cells.data) for cells in mesh.cells]
-    arrays = {
-        key: values
-        for key, values in mesh.cell_data.items()
-        if key != "gmsh:geometrical" and all(map(_holds_group_numbers, values))
-    }
-    keys = [key for key in _TAG_ARRAYS if key in arrays] or (list(arrays) * (len(arrays) == 1))
-    if not keys:
-        return _with_sets(mesh, blocks)
-    for cells, values in zip(mesh.cells, arrays[keys[0]], strict=True):
-        tags = values.ravel().astype(np.int64)
-        # Gmsh marks elements outside all groups with 0 or, in VTK files, with -1.
-        grouped = tags > 0 if keys[0] in _TAG_ARRAYS[:2] else slice(None)
-        blocks.append(Block(cells.type, cells.data[grouped], tags[grouped]))
-    names = {
-        (int(value[1]), int(value[0])): name
-        for name, value in mesh.field_data.items()
-        if np.shape(value) == (2,) and _holds_group_numbers(np.asarray(value))
-    }
-    return Contents(mesh.points, blocks, names)
+    def readline(self, size: int | None = -1, /) -> bytes:
+        return self._counted(super().readline(size))
 
+    def read1(self, size: int = -1, /) -> bytes:
+        return self._counted(super().read1(size))
 
-def _holds_group_numbers(values: np.ndarray) -> bool:
-    """Return whether there is one 32-bit integer per element, perhaps stored as a float."""
-    if values.size != len(values) or values.dtype.kind not in "iuf":
-        return False
-    return bool(np.all((values == np.round(values)) & (np.abs(values.astype(float)) < 2**31)))
-
-
-def _with_sets(mesh: meshio.Mesh, blocks: list[Block]) -> Contents:
-    """Number the named cell sets from 1, in the file's order."""
-    names = {}
-    for number, (name, sets) in enumerate(mesh.cell_sets.items(), start=1):
-        for cells, chosen in zip(mesh.cells, sets, strict=False):
-            if chosen is not None and len(chosen):
-                blocks.append(Block(cells.type, cells.data[chosen], np.full(len(chosen), number)))
-                names[dimension(cells.type), number] = name
-    return Contents(mesh.points, blocks, names)
+    def _counted(self, data: bytes) -> bytes:
+        self.patience -= not data
+        if self.patience < 0:
+            raise EOFError("the file ends too early")
+        return data

@@ -15,7 +15,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from dolfinx_el.io.formats.generic import contents_of, understood
+from dolfinx_el.io.formats.from_meshio import contents_of, understood
 from dolfinx_el.io.triangulation import Block, Contents, dimension
 
 

@@ -11,12 +11,12 @@ from xml.etree.ElementTree import Element
 
 import meshio
 
-from dolfinx_el.io.formats.generic import contents_of, understood
+from dolfinx_el.io.formats.from_meshio import contents_of, understood
 from dolfinx_el.io.triangulation import Contents
 
 
 def read_xdmf(path: Path) -> Contents:
-    """Read the first mesh of an XDMF file, with the tags of the grids that share its points."""
+    """Read the first mesh of an XDMF file, with the tags that directly follow it."""
     with tempfile.TemporaryDirectory() as folder, understood("XDMF"):
         root = ElementTree.parse(path).getroot()
         _prepare_arrays(root, path.resolve().parent, Path(folder))
@@ -24,9 +24,9 @@ def read_xdmf(path: Path) -> Contents:
         (geometry,) = first.findall("Geometry")
         contents = _read_grid(first, geometry, Path(folder))
         for grid in others:
-            link = grid.find("{*}include")
-            if link is not None and f"'{first.get('Name')}'" in link.get("xpointer", ""):
-                contents.blocks.extend(_read_grid(grid, geometry, Path(folder)).blocks)
+            if grid.find("Geometry") is not None:
+                break  # a second mesh
+            contents.blocks.extend(_read_grid(grid, geometry, Path(folder)).blocks)
         return contents
 
 
