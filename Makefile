@@ -1,0 +1,24 @@
+# Every target sets up what it needs: see scripts/with-python. ARGS goes to the script or to pytest.
+WITH := bash scripts/with-python
+
+.PHONY: demo test lint paper bench notebooks
+
+demo:
+	@$(WITH) "" python demos/channel.py $(ARGS)
+
+test:
+	@$(WITH) test bash scripts/test $(ARGS)
+
+lint:
+	@$(WITH) lint python -m ruff check .
+	@$(WITH) lint python -m ruff format --check .
+	@$(WITH) lint python -m mypy
+
+paper:
+	@$(WITH) "" python benchmarks/paper.py $(ARGS)
+
+bench:
+	@$(WITH) bench python benchmarks/stokes.py $(ARGS)
+
+notebooks:
+	@$(WITH) notebooks python scripts/notebooks.py $(ARGS)
