@@ -24,7 +24,7 @@ class SharedOutcome:
 
     def __init__(self) -> None:
         self.comm = MPI.COMM_WORLD.Dup()  # never mistaken for a test's own messages
-        self.terminal = os.fdopen(os.dup(sys.stderr.fileno()), "w")
+        self.terminal = os.dup(sys.stderr.fileno())  # out of reach of pytest's capture
 
     @pytest.hookimpl(wrapper=True, tryfirst=True)
     def pytest_runtest_makereport(self) -> Generator[None, pytest.TestReport, pytest.TestReport]:
@@ -58,7 +58,7 @@ class SharedOutcome:
 
     def abort(self, failure: str) -> None:
         """Print a failure and end all ranks."""
-        print(f"\n{failure}\n", file=self.terminal, flush=True)
+        os.write(self.terminal, f"\n{failure}\n".encode())
         time.sleep(0.5)  # for mpiexec to pass the text on
         MPI.COMM_WORLD.Abort(1)
 
