@@ -1,0 +1,22 @@
+# conda env create -f docker/environment.yml && conda activate dolfinx_el && pip install .
+name: dolfinx_el
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=real*
+  - petsc4py
+  - slepc4py
+  - mpich
+  - c-compiler
+  - numpy>=2
+  - scipy>=1.14
+  - meshio>=5.3.5
+  - h5py
+  - matplotlib-base>=3.8
+  - tqdm
+  - jupyterlab
+  - jupytext
+  - pip
