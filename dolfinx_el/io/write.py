@@ -1,0 +1,135 @@
+"""Functions and time series for ParaView, without loss."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+import ufl
+from dolfinx import fem
+
+from dolfinx_el.io.bp import BPWriter
+from dolfinx_el.io.cellwise import assign, common_mesh, degree_of, nodal_function
+from dolfinx_el.io.files import PathLike, shared_path
+from dolfinx_el.io.pvd import PVDWriter
+from dolfinx_el.parallel import collective
+
+_WRITERS: dict[str, type[PVDWriter | BPWriter]] = {".pvd": PVDWriter, ".bp": BPWriter}
+_NAMES_OF_THE_FORMATS = (
+    *("step", "geometry", "connectivity", "types", "TIME"),
+    *("NumberOfNodes", "NumberOfCells", "NumberOfEntities"),
+    *("vtkGhostType", "vtkOriginalPointIds", "vtkOriginalCellIds"),
+)
+
+
+def write(path: PathLike, *functions: fem.Function) -> Path:
+    """Write functions on one mesh for ParaView, with their full degree and their jumps.
+
+    Args:
+        path: A name that ends in .pvd (the default if it has no suffix) or .bp. Missing folders
+            are created, and earlier output of that name is replaced.
+        *functions: Each appears under its `name`. Repeated names become f, f_2, f_3 and so on.
+
+    Returns:
+        The path to open in ParaView.
+    """
+    with TimeSeries(path, *functions) as series:
+        series.write(0.0)
+    return series.path
+
+
+class TimeSeries:
+    """Output for ParaView that opens after every step, even if the run then dies.
+
+    Args:
+        path: As for `write`.
+        *functions: As for `write`. Each step takes the values that they then have.
+        append: Whether to continue the series at `path`, if there is one. Its steps at or after
+            the first time written now are dropped. Only a .pvd series can be continued.
+
+    Attributes:
+        path: The path to open in ParaView.
+    """
+
+    def __init__(self, path: PathLike, *functions: fem.Function, append: bool = False) -> None:
+        if isinstance(path, fem.Function):
+            raise TypeError("The path comes first, as in write('flow.pvd', u, p).")
+        mesh = common_mesh(functions)
+        self._comm = mesh.comm
+        self.path = _with_known_suffix(shared_path(self._comm, path))
+        # A file has one set of nodes for all its fields. Piecewise constants become cell data.
+        degree = max(map(degree_of, functions))
+        self._sources = [_shaped_for_vtk(u) for u in functions]
+        self._copies = [
+            nodal_function(mesh, degree if degree_of(u) else 0, source.ufl_shape)
+            for u, source in zip(functions, self._sources, strict=True)
+        ]
+        for copy, name in zip(self._copies, _distinct_names(functions), strict=True):
+            copy.name = name
+        self._writer = _WRITERS[self.path.suffix](self.path, self._copies, append)
+        self._last, self._closed = -math.inf, False
+
+    def write(self, t: float) -> None:
+        """Add the functions' present values at time `t`, which must not precede the last."""
+        with collective(self._comm):
+            t = float(t)
+            if self._closed:
+                raise ValueError(f"The series {self.path} is closed. Write inside its with block.")
+            if not math.isfinite(t):
+                raise ValueError(f"The time must be finite, not {t}.")
+            if t < self._last:
+                raise ValueError(
+                    f"The time {t} precedes the last one, {self._last}. To go back, open the "
+                    "series anew with append=True."
+                )
+        t = self._comm.bcast(t)
+        for copy, source in zip(self._copies, self._sources, strict=True):
+            assign(copy, source)
+        self._writer.write(t)
+        self._last = t
+
+    def close(self) -> None:
+        """End the series. Leaving a `with` block does this."""
+        if not self._closed:
+            self._closed = True
+            self._writer.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def _with_known_suffix(path: Path) -> Path:
+    suffix = path.suffix.lower() or ".pvd"
+    if suffix not in _WRITERS:
+        reason = {
+            ".xdmf": "DOLFINx's XDMF files cannot hold discontinuous fields",
+            ".vtu": "each rank writes its own .vtu file, and a .pvd file joins them",
+        }.get(suffix, f"the suffix {suffix} is not supported")
+        raise ValueError(
+            f"Cannot write {path.name}: {reason}. End the name in .pvd, or in .bp for large runs; "
+            "ParaView opens both."
+        )
+    return path.with_suffix(suffix)
+
+
+def _shaped_for_vtk(u: fem.Function) -> ufl.core.expr.Expr:
+    """Pad a plane tensor to 3 × 3. DOLFINx pads vectors well, but misplaces a tensor's entries."""
+    if u.ufl_shape == (2, 2):
+        return ufl.as_matrix([[u[0, 0], u[0, 1], 0], [u[1, 0], u[1, 1], 0], [0, 0, 0]])
+    if u.ufl_shape not in ((), (1,), (2,), (3,), (3, 3)):
+        raise ValueError(
+            f"'{u.name}' has shape {u.ufl_shape}, which ParaView lacks. Write its components."
+        )
+    return u
+
+
+def _distinct_names(functions: Sequence[fem.Function]) -> list[str]:
+    taken = list(_NAMES_OF_THE_FORMATS)
+    for name in (u.name or "f" for u in functions):
+        candidates = itertools.chain([name], (f"{name}_{n}" for n in itertools.count(2)))
+        taken.append(next(candidate for candidate in candidates if candidate not in taken))
+    return taken[len(_NAMES_OF_THE_FORMATS) :]
