@@ -1,0 +1,159 @@
+"""Checkpoints that do not depend on the partition, nor on how cells and vertices are numbered.
+
+A cell is known by its corners in sorted order, and a field by its values at that cell's nodes.
+"""
+
+import math
+from collections.abc import Mapping
+from numbers import Integral
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_el.arrays import FloatArray, IntArray
+from dolfinx_el.io import cellwise
+from dolfinx_el.io.checkpoint_file import Header, read_table, write_table
+from dolfinx_el.io.files import PathLike, shared_path
+from dolfinx_el.io.rendezvous import look_up
+from dolfinx_el.parallel import anywhere, collective
+from dolfinx_el.spaces.function_space import FunctionSpace
+
+
+class State(Protocol):
+    """What a checkpoint saves and restores."""
+
+    clock: dict[str, float]
+    """Numbers such as the time, the step count and the step size. Reading assigns it."""
+
+    @property
+    def fields(self) -> Mapping[str, fem.Function]:
+        """Functions on one mesh. Reading fills them in place."""
+
+
+def write_checkpoint(path: PathLike, state: State) -> None:
+    """Save a state in one file. A run that dies meanwhile leaves the previous file whole.
+
+    Args:
+        path: Any file name. Missing folders are created.
+        state: A time-dependent problem, or any object with `fields` and `clock`.
+
+    Raises:
+        ValueError: If a field is not finite, so that a failed run keeps its last good checkpoint.
+        OSError: If the file cannot be written.
+    """
+    fields, mesh = _fields_and_mesh(state)
+    comm, owned = mesh.comm, mesh.topology.index_map(2).size_local
+    path = shared_path(comm, path)
+    with collective(comm):
+        clock = {k: int(v) if isinstance(v, Integral) else float(v) for k, v in state.clock.items()}
+
+    corners, order = _sorted_corners(mesh)
+    columns, entries = [corners], []
+    for name, u in fields.items():
+        values, degree = cellwise.nodal_values(u), cellwise.degree_of(u)
+        if anywhere(comm, ~np.isfinite(values)):
+            raise ValueError(f"The field '{name}' is not finite, so {path} was not written.")
+        np.put_along_axis(values, _node_positions(order, degree), values.copy(), axis=1)
+        columns.append(values.reshape(len(values), math.prod(values.shape[1:])))
+        entries.append({"name": name, "degree": degree, **_kind(u)})
+    write_table(comm, path, {"clock": clock, "fields": entries}, np.hstack(columns)[:owned])
+
+
+def read_checkpoint(path: PathLike, state: State) -> None:
+    """Restore a state, on any number of ranks. After an error the state is as it was.
+
+    Args:
+        path: A file from `write_checkpoint`.
+        state: An object with the same fields and elements, on a mesh of the same triangles.
+
+    Raises:
+        ValueError: If the checkpoint belongs to another mesh, other fields or other elements.
+        OSError: If the file is missing, damaged, not a checkpoint, or of a later format.
+    """
+    fields, mesh = _fields_and_mesh(state)
+    path = shared_path(mesh.comm, path)
+    header, table = read_table(mesh.comm, path)
+    with collective(mesh.comm):
+        _check_fit(path, header, state, mesh)
+    corners, order = _sorted_corners(mesh)
+    rows, found = look_up(mesh.comm, table, corners)
+    if anywhere(mesh.comm, ~found):
+        raise ValueError(
+            f"The checkpoint {path} belongs to a different mesh: it has as many cells, but not the "
+            "same ones. Create or read the mesh exactly as the first run did."
+        )
+
+    state.clock = header["clock"]
+    start = corners.shape[1]
+    for entry in header["fields"]:
+        positions, components = _node_positions(order, entry["degree"]), math.prod(entry["shape"])
+        nodes = positions.shape[1]
+        values = rows[:, start : start + nodes * components].reshape(-1, nodes, components)
+        values = np.take_along_axis(values, positions, axis=1)
+        cellwise.set_nodal_values(fields[entry["name"]], entry["degree"], values)
+        start += nodes * components
+
+
+def _fields_and_mesh(state: State) -> tuple[dict[str, fem.Function], Mesh]:
+    if not all(isinstance(getattr(state, name, None), Mapping) for name in ("fields", "clock")):
+        raise TypeError(
+            f"Expected a state with the dictionaries `fields` and `clock`, not "
+            f"{type(state).__name__}. Use types.SimpleNamespace(fields={{'u': u}}, clock={{}})."
+        )
+    fields = dict(sorted(state.fields.items()))
+    return fields, cellwise.common_mesh(list(fields.values()))
+
+
+def _kind(u: fem.Function) -> Header:
+    """Describe a function's space, but not its basis, on which the stored values do not depend."""
+    space, element = u.function_space, u.ufl_element()
+    if isinstance(space, FunctionSpace):
+        name = space.family.name
+    else:
+        scalar = element.sub_elements[0] if element.sub_elements else element
+        family = f"custom ({scalar.dim} DOFs)" if scalar.is_custom_element else scalar.family_name
+        name = f"{'discontinuous ' * scalar.discontinuous}{family} {scalar.degree}"
+    return {"element": "symmetric " * element.is_symmetric + name, "shape": list(u.ufl_shape)}
+
+
+def _check_fit(path: Path, header: Header, state: State, mesh: Mesh) -> None:
+    def refuse(what: str, saved: object, given: object) -> ValueError:
+        return ValueError(
+            f"The checkpoint {path} has {what}: {saved}, where this run has {given}. Set the "
+            "problem up as the first run did."
+        )
+
+    saved = {entry["name"]: entry for entry in header["fields"]}
+    if saved.keys() != state.fields.keys():
+        raise refuse("other fields", sorted(saved), sorted(state.fields))
+    for name, u in state.fields.items():
+        for key, value in _kind(u).items():
+            if saved[name][key] != value:
+                raise refuse(f"another {key} for '{name}'", saved[name][key], value)
+    if not header["clock"].keys() >= state.clock.keys():
+        raise refuse("another clock", sorted(header["clock"]), sorted(state.clock))
+    cells = mesh.topology.index_map(2).size_global
+    if header["cells"] != cells:
+        raise refuse("a different mesh", f"{header['cells']} cells", cells)
+
+
+def _sorted_corners(mesh: Mesh) -> tuple[FloatArray, IntArray]:
+    """Return each cell's corners by x and then y, shape (cells, 6), and their local numbers."""
+    corners = cellwise.cell_corners(mesh) + 0.0  # turns −0 into 0, whose bits differ
+    order = np.lexsort((corners[..., 1], corners[..., 0]))
+    return np.take_along_axis(corners, order[..., None], axis=1).reshape(-1, 6), order
+
+
+def _node_positions(order: IntArray, degree: int) -> IntArray:
+    """Return where the file keeps each local node, shape (cells, nodes, 1).
+
+    With sorted corners a, b and c, the file has the nodes a + (i (b − a) + j (c − a)) / degree in
+    rows of equal j.
+    """
+    x, y = cellwise.nodal_element(degree).basix_element.points.T
+    steps = np.rint(degree * np.array([1 - x - y, x, y])).astype(int)
+    i, j = steps[order[:, 1]], steps[order[:, 2]]
+    return (j * (2 * degree + 3 - j) // 2 + i)[..., None]
