@@ -1,0 +1,182 @@
+"""One field or mesh on one pair of Matplotlib axes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Colormap
+from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
+
+from dolfinx_el.arrays import FloatArray, IntArray
+from dolfinx_el.io.patchwork import Patchwork
+from dolfinx_el.io.streamlines import streamlines
+
+_SMALL_SUPPORT = 24  # cells
+
+
+@dataclass
+class Panel:
+    """A field and the way to show it. Create one with `Panel.frame`.
+
+    Attributes:
+        field: The whole field.
+        box: The lower left and upper right corners of the view, shape (2, 2).
+        is_local: Whether to draw it as a basis function, with arrows on its support.
+    """
+
+    field: Patchwork
+    box: FloatArray
+    is_local: bool
+
+    @classmethod
+    def frame(cls, field: Patchwork, view: Any) -> "Panel":
+        """Choose what to show of a field, from the `view` argument of `plot`."""
+        if not np.isfinite(field.values).all():
+            raise ValueError("The function has values that are not finite, so it cannot be drawn.")
+        if not isinstance(view, str):
+            return cls(field, _checked_box(view), False)
+        if view not in ("auto", "all", "support"):
+            raise ValueError(f"view must be 'auto', 'all', 'support' or a box, not {view!r}.")
+        support = field.support()
+        is_small = support.sum() <= _SMALL_SUPPORT and not support.all()
+        if support.any() and (view == "support" or (view == "auto" and is_small)):
+            box = field.select(support).bounds()
+            return cls(field, box + 0.1 * np.ptp(box, axis=0).max() * np.array([[-1], [1]]), True)
+        return cls(field, field.bounds(), False)
+
+    @property
+    def aspect(self) -> float:
+        """The view's width over its height."""
+        width, height = np.ptp(self.box, axis=0)
+        return float(width / height)
+
+    def draw(
+        self,
+        ax: Axes,
+        title: str,
+        edges: bool | None,
+        cmap: str | Colormap | None,
+        limits: tuple[float, float] | None,
+    ) -> None:
+        """Draw colours, then edges, then the flow."""
+        field, corners = self.field, self.field.corners
+        in_view = (corners.max(axis=1) > self.box[0]) & (corners.min(axis=1) < self.box[1])
+        shown = field.support() if self.is_local else in_view.all(axis=1)
+        if not shown.any():
+            raise ValueError(
+                f"The view misses the mesh, which spans {field.bounds().T.ravel().tolist()}."
+            )
+        part = field.select(shown)
+        if field.components:
+            self._colour(ax, part, cmap, limits)
+
+        ends, on_boundary = field.edges()
+        if edges or (edges is None and (self.is_local or not field.components)):
+            width = float(np.clip(20 / np.sqrt(in_view.all(axis=1).sum()), 0.15, 0.7))
+            ax.add_collection(_lines(ends[~on_boundary], (0, 0, 0, 0.55), width, "edges"))
+        ax.add_collection(_lines(ends[on_boundary], "black", 0.9, "boundary"))
+
+        if field.components == 2:
+            (self._arrows if self.is_local else self._streamlines)(ax, part)
+        ax.set(xlim=self.box[:, 0], ylim=self.box[:, 1], aspect="equal")
+        ax.tick_params(labelsize="small")
+        if title:
+            ax.set_title(title)
+
+    def _colour(
+        self,
+        ax: Axes,
+        part: Patchwork,
+        cmap: str | Colormap | None,
+        limits: tuple[float, float] | None,
+    ) -> None:
+        """Colour the values or the speed, on cells cut finely enough to show their polynomials."""
+        cuts = int(np.clip(np.ceil(np.sqrt(3e4 / len(part.corners))), 1, 24)) if part.degree else 1
+        reference, pieces = _subdivision(cuts)
+        points, values = part.in_all_cells(reference)
+        heights = np.linalg.norm(values, axis=2) if part.components == 2 else values[..., 0]
+        triangles = pieces + len(reference) * np.arange(len(points))[:, None, None]
+        grid = Triangulation(
+            points[..., 0].ravel(), points[..., 1].ravel(), triangles.reshape(-1, 3)
+        )
+
+        visible = ((self.box[0] <= points) & (points <= self.box[1])).all(axis=2)
+        default, scale = self._scale(heights[visible] if part.degree and visible.any() else heights)
+        low, high = scale if limits is None else limits
+        style: dict[str, Any] = {"cmap": cmap or default, "vmin": low, "vmax": high}
+        if part.degree:
+            colours = ax.tripcolor(grid, heights.ravel(), shading="gouraud", **style)
+        else:
+            colours = ax.tripcolor(grid, facecolors=heights[:, 0], **style)
+        colours.set(rasterized=True, gid="colours")
+
+        unit = 0.04 / self.aspect if self.aspect < 2 else 0.02  # as a fraction of the width
+        bar = ax.figure.colorbar(colours, cax=ax.inset_axes((1 + unit, 0, unit, 1)))
+        bar.locator = MaxNLocator("auto", steps=[1, 2, 5, 10])
+        bar.formatter.set_powerlimits((-3, 4))  # type: ignore[attr-defined]
+        bar.ax.yaxis.set_offset_position("left")
+        bar.ax.yaxis.get_offset_text().set_fontsize("small")
+        bar.ax.tick_params(labelsize="small")
+
+    def _scale(self, heights: FloatArray) -> tuple[str, tuple[float, float]]:
+        """Return a colour map and its limits: diverging about zero if both signs matter."""
+        low, high = heights.min(), heights.max()
+        size = max(-low, high)
+        if min(-low, high) > 0.1 * size or (self.is_local and self.field.components == 1):
+            return "RdBu_r", (-size, size)
+        if self.field.components == 2:
+            return "YlOrBr" if self.is_local else "viridis", (0.0, high or 1.0)
+        if high - low <= 1e-11 * size:  # a constant, whose round-off would fill the scale
+            return "viridis", (low - (0.1 * size or 1.0), high + (0.1 * size or 1.0))
+        return "viridis", (low, high)
+
+    def _arrows(self, ax: Axes, part: Patchwork) -> None:
+        extent = np.ptp(self.box, axis=0).max()
+        size = np.sqrt(np.abs(np.linalg.det(part.jacobians)).mean())
+        cuts = int(np.clip(np.rint(14 * size / extent), 1, 8))
+        reference, pieces = _subdivision(cuts)
+        points, values = (a.reshape(-1, 2) for a in part.in_all_cells(reference[pieces].mean(1)))
+        scale = np.linalg.norm(values, axis=1).max() * cuts / (0.9 * size) or 1.0
+        style: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "pivot": "middle"}
+        ax.quiver(*points.T, *values.T, scale=scale, width=0.004, zorder=3, gid="arrows", **style)
+
+    def _streamlines(self, ax: Axes, part: Patchwork) -> None:
+        box = np.clip(self.box, *part.bounds())
+        short, long = np.sort(np.ptp(box, axis=0))
+        spacing = max(min(np.sqrt(short * long) / 24, short / 12), min(long / 150, short / 2))
+        lines = streamlines(part, box, spacing)
+        ax.add_collection(_lines(lines, "white", 0.6, "streamlines"))
+        if lines:
+            middles = np.array([line[len(line) // 2 - 1 :][:2] for line in lines])
+            along = middles[:, 1] - middles[:, 0]
+            along /= np.linalg.norm(along, axis=1, keepdims=True)
+            head: dict[str, Any] = {"headwidth": 5, "headlength": 7, "headaxislength": 6}
+            size: dict[str, Any] = {"units": "inches", "width": 0.01, "scale": 14}
+            ax.quiver(*middles[:, 0].T, *along.T, color="white", pivot="middle", **head, **size)
+
+
+def _checked_box(view: Any) -> FloatArray:
+    box = np.asarray(view, dtype=float)
+    if box.shape != (4,) or not np.isfinite(box).all() or (box[::2] >= box[1::2]).any():
+        raise ValueError(f"A view must be (xmin, xmax, ymin, ymax), each rising, not {view!r}.")
+    return box.reshape(2, 2).T
+
+
+def _lines(lines: Any, colour: Any, width: float, name: str) -> LineCollection:
+    return LineCollection(lines, colors=colour, linewidths=width, gid=name)
+
+
+def _subdivision(cuts: int) -> tuple[FloatArray, IntArray]:
+    """Return the points and the cuts² triangles of the reference cell, cut evenly."""
+    points = basix.create_lattice(basix.CellType.triangle, cuts, basix.LatticeType.equispaced, True)
+    i, j = np.rint(cuts * points).astype(int).T
+    number = np.full((cuts + 2, cuts + 2), -1)
+    number[i, j] = np.arange(len(points))
+    lower = [number[i, j], number[i + 1, j], number[i, j + 1]]
+    upper = [number[i + 1, j + 1], number[i, j + 1], number[i + 1, j]]
+    triangles = np.hstack([lower, upper]).T
+    return points, triangles[(triangles >= 0).all(axis=1)]
