@@ -1,4 +1,4 @@
-"""Names for the array types that the package passes around."""
+"""The array types that the package passes around, and sums by index."""
 
 import numpy as np
 import numpy.typing as npt
@@ -6,3 +6,8 @@ import numpy.typing as npt
 type FloatArray = npt.NDArray[np.float64]
 type IntArray = npt.NDArray[np.integer]
 type BoolArray = npt.NDArray[np.bool_]
+
+
+def sum_by_index(indices: IntArray, values: np.ndarray, size: int) -> FloatArray:
+    """Return `np.bincount`, which by itself gives integers on a rank that has no values."""
+    return np.bincount(indices, values, size).astype(float, copy=False)

@@ -47,6 +47,11 @@ def total(comm: MPI.Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> np.nda
     return result
 
 
+def offset(comm: MPI.Comm, count: int) -> int:
+    """Return the sum of the counts on the ranks before this one."""
+    return sum(comm.allgather(count)[: comm.rank])
+
+
 def concatenated(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     """Return every rank's rows, in rank order, on every rank. Meant for short lists."""
     return np.concatenate(comm.allgather(rows))

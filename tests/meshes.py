@@ -7,6 +7,8 @@ import dolfinx
 import numpy as np
 from dolfinx.mesh import GhostMode
 
+from benchmarks.published import quarter
+
 
 def build(points, cells, comm=MPI.COMM_WORLD, seed=0, ghosts=True, owners=None):
     """Shuffle a triangulation and distribute it. `owners(midpoints)` overrides the partitioner."""
@@ -75,6 +77,14 @@ def grid(nx, ny=None, size=(1.0, 1.0), keep=None, seed=0, jitter=0.2):
 def square(n, seed=0, **options):
     """The unit square, with 2 n² irregular cells."""
     return build(*grid(n, seed=seed), seed=seed, **options)
+
+
+def refined_square(n, **options):
+    """An irregular 4 × 4 square with corner cells, refined until it has 2 n² cells."""
+    points, cells = grid(4)
+    while len(cells) < 2 * n**2:
+        points, cells = quarter(points, cells)
+    return build(points, cells, **options)
 
 
 def annulus(n, seed=0, **options):

@@ -45,7 +45,7 @@ class Traction(BoundaryCondition):
 
 @dataclass(eq=False)
 class Clamped(BoundaryCondition):
-    """A plate's deflection is `value`, and its outward slope is `slope`, or else that of `value`."""
+    """A plate's deflection is `value`, and its outward slope is `slope` or that of `value`."""
 
     value: Data = 0.0
     slope: Data | None = None

@@ -1,6 +1,7 @@
 """The Stokes equations: −div(ν ∇u) + ∇p = f and div u = 0."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -14,7 +15,6 @@ from dolfinx_el.solvers.linear import DefiniteProblem, LinearProblem
 from dolfinx_el.solvers.options import Settings
 from dolfinx_el.solvers.saddle_point import IterativeSaddlePoint, SaddlePoint
 from dolfinx_el.spaces.data import Data
-from dolfinx_el.spaces.function_space import pressure_space
 
 _METHODS = ("auto", "divergence-free", "saddle-point", "iterative")
 
@@ -58,8 +58,7 @@ class StokesProblem(Flow):
         super().__init__(mesh, f, nu, bcs, element, symmetric_gradient, quadrature_degree)
         self._require_unique_solution()
         self.method = "divergence-free" if method == "auto" else method
-        self._solution: tuple[fem.Function, fem.Function] | None = None
-        settings = {
+        settings: dict[str, Any] = {
             "bcs": self._essential,
             "petsc_options": petsc_options,
             "petsc_options_prefix": petsc_options_prefix,
@@ -68,13 +67,16 @@ class StokesProblem(Flow):
         viscous = self._viscosity.form(u, v)
         self._linear: LinearProblem
         if self.method == "divergence-free":
-            self._linear = DefiniteProblem(viscous, self._work(v), divergence_free=True, **settings)
+            self._linear = DefiniteProblem(
+                viscous, self._work(v), u=self._u, divergence_free=True, **settings
+            )
             return
 
         # The unknown is p over the viscosity's magnitude, so that it scales all blocks alike.
-        Q, scale = pressure_space(self.V), self._viscosity.magnitude
+        Q, scale = self._p.function_space, self._viscosity.magnitude
         p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
         a = [[viscous, -scale * p * ufl.div(v) * ufl.dx], [-scale * q * ufl.div(u) * ufl.dx, None]]
+        settings["u"] = [self._u, self._p]
         if self.method == "saddle-point":
             self._linear = SaddlePoint(a, [self._work(v), None], **settings)
         else:
@@ -102,18 +104,12 @@ class StokesProblem(Flow):
         The factorisation is reused unless the viscosity has changed. The pressure has mean zero
         unless a traction fixes its level.
         """
+        self._is_solved = False
         self._read_data()
+        self._linear.solve()
         if self.method == "divergence-free":
-            u, p = self._linear.solve(), self._linear.pressure()
+            self._p.x.array[:] = self._linear.pressure().x.array
         else:
-            u, p = self._linear.solve()
-            p.x.array[:] *= self._viscosity.magnitude.value
-        u.name, p.name = "velocity", "pressure"
-        self._solution = u, p
-        return u.copy(), p.copy()
-
-    def _imbalance(self, v: ufl.core.expr.Expr) -> ufl.Form:
-        if self._solution is None:
-            raise RuntimeError("There is no flow yet. Call solve() first.")
-        u, p = self._solution
-        return self._viscosity.form(u, v) - p * ufl.div(v) * ufl.dx - self._work(v)
+            self._p.x.array[:] *= self._viscosity.magnitude.value
+        self._is_solved = True
+        return self._u.copy(), self._p.copy()

@@ -54,10 +54,13 @@ class Viscosity:
                 values / mean
             )
 
+    def strain(self, u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        """Return the viscous stress over ν: ∇u, or 2 ε(u) for the symmetric gradient."""
+        return 2 * ufl.sym(ufl.grad(u)) if self.symmetric_gradient else ufl.grad(u)
+
     def form(self, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.Form:
-        """Return (ν ∇u, ∇v), or (2ν ε(u), ε(v)) for the symmetric gradient."""
-        strain = 2 * ufl.sym(ufl.grad(u)) if self.symmetric_gradient else ufl.grad(u)
-        return self.magnitude * self.profile * ufl.inner(strain, ufl.grad(v)) * self.dx
+        """Return the work of the viscous stress of u on v."""
+        return self.magnitude * self.profile * ufl.inner(self.strain(u), ufl.grad(v)) * self.dx
 
     def _sample(self, nu: Data) -> Sampler:
         return Sampler(self._triangulation, nu, (), "The viscosity nu")

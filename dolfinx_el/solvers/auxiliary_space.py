@@ -11,7 +11,7 @@ import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_el.spaces.exchange import Exchange, Numbering, diagonal_matrix, distribute
+from dolfinx_el.spaces.exchange import Exchange, diagonal_matrix, distribute
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
 AUXILIARY_SPACE = {

@@ -13,6 +13,7 @@ from dolfinx_el.solvers.garbage import collect_and_watch
 from dolfinx_el.solvers.options import CHOLESKY, Options, Settings
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
+NOT_HOMOGENEOUS = "An eigenproblem cannot have non-zero boundary data. Give zero values."
 _DEFAULTS = {f"st_{key}": value for key, value in CHOLESKY.items()} | {"eps_tol": 1e-10}
 
 
@@ -41,7 +42,7 @@ class Eigensolver:
 
         Args:
             k: How many.
-            scale: A positive number no larger than the lowest non-zero eigenvalue, roughly.
+            scale: The rough size of the lowest non-zero eigenvalue.
         """
         size = self._subspace.matrix.getSize()[1]
         if not isinstance(k, int | np.integer) or not 1 <= k <= size:
@@ -49,11 +50,10 @@ class Eigensolver:
                 f"The number of modes k must be an integer from 1 to {size}, the dimension of the "
                 f"space, but it is {k!r}. For more modes, refine the mesh."
             )
+        self._subspace.incompressible = False  # so that any data gets the error below
         self._subspace.update()
         if not self._subspace.is_homogeneous():
-            raise ValueError(
-                "An eigenproblem cannot have non-zero boundary data. Give zero values."
-            )
+            raise ValueError(NOT_HOMOGENEOUS)
         stiffness, mass = (form.assemble() for form in self._forms)
         stiffness.scale(1 / scale)
         with self._options.applied():
@@ -63,7 +63,7 @@ class Eigensolver:
             self.solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
             self.solver.getST().setType(SLEPc.ST.Type.SINVERT)
             self.solver.setFromOptions()
-            pairs = self._search(int(k), [])
+            pairs = self._search(size if k == size - 1 else int(k), [])
             # One Krylov space holds just one vector of a multiple eigenvalue, but for round-off.
             # So search again, apart from what was found, until nothing lower turns up.
             while len(pairs) < size:
@@ -71,7 +71,7 @@ class Eigensolver:
                 more = self._search(1, [vector for _, vector in pairs])
                 if more[0][0] >= highest - 1e-9 * abs(highest):
                     break
-                pairs = sorted(pairs + more, key=lambda pair: pair[0])
+                pairs = sorted(pairs + more, key=lambda pair: pair[0])[:k]
         values = scale * np.array([value for value, _ in pairs[:k]])
         return values, [self._mode(vector) for _, vector in pairs[:k]]
 

@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
+from dolfinx_el.solvers.options import Options
+
 _WORKSPACE_ERRORS = (-8, -9, -11, -14, -15, -17, -20)  # values of MUMPS's INFOG(1)
 _MEMORY_ERRORS = (-5, -7, -13, -19, *_WORKSPACE_ERRORS)
-_MARGINS = (100, 400, 1600)  # per cent more workspace than MUMPS's analysis asks for
+_WIDEST_MARGIN = 1600
 SINGULAR = "The matrix is probably singular: check that the boundary conditions fix the solution."
 
 
@@ -15,16 +17,20 @@ def is_direct(ksp: PETSc.KSP) -> bool:
     return ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
 
 
-def with_enough_workspace(ksp: PETSc.KSP, solve: Callable[[], None]) -> None:
-    """Call `solve`, and call it again with a wider margin as long as MUMPS runs short."""
-    solve()
-    for margin in _MARGINS:
+def with_enough_workspace(ksp: PETSc.KSP, options: Options, solve: Callable[[], None]) -> None:
+    """Call `solve` under the options, and again with a wider margin while MUMPS runs short."""
+    while True:
+        with options.applied():
+            solve()
         if _mumps_error(ksp) not in _WORKSPACE_ERRORS:
             return
-        factor = ksp.getPC().getFactorMatrix()
-        factor.setMumpsIcntl(14, max(margin, 2 * factor.getMumpsIcntl(14)))
-        ksp.getOperators()[1].stateIncrease()  # or PETSc would keep the failed factorisation
-        solve()
+        pc, operators = ksp.getPC(), ksp.getOperators()
+        margin = pc.getFactorMatrix().getMumpsIcntl(14)  # per cent more than the analysis predicts
+        if margin >= _WIDEST_MARGIN:
+            return
+        options.settings["mat_mumps_icntl_14"] = max(100, 4 * margin)
+        pc.reset()  # or PETSc would keep the failed factorisation
+        ksp.setOperators(*operators)
 
 
 def explain(ksp: PETSc.KSP) -> str:

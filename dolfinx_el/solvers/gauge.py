@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_el.arrays import FloatArray
+from dolfinx_el.arrays import FloatArray, sum_by_index
 from dolfinx_el.parallel import anywhere, total
 from dolfinx_el.solvers.assembly import assemble_carrier_vector
 from dolfinx_el.spaces.subspace import ConstrainedSubspace, Subspace
@@ -94,8 +94,8 @@ class Gauge:
                 and np.any(np.abs(net) > _NEGLIGIBLE_SOURCE * gross)
             ):
                 raise ValueError(
-                    f"The divergence's source and the boundary flux differ by {np.abs(net).max():.6g} "
-                    "in a closed domain. Balance them, or leave a part of the boundary open."
+                    "In a closed domain, the divergence's source and the boundary flux differ by "
+                    f"{np.abs(net).max():.6g}. Balance them, or leave a part of the boundary open."
                 )
             owned -= self._per_area(net) * self._integrals
 
@@ -107,7 +107,7 @@ class Gauge:
             p.x.scatter_forward()
 
     def _sum(self, values: FloatArray) -> FloatArray:
-        return total(self._comm, np.bincount(self._pieces, values, self._count).astype(float))
+        return total(self._comm, sum_by_index(self._pieces, values, self._count))
 
     def _per_area(self, totals: FloatArray) -> FloatArray:
         areas = self._sum(self._integrals * self._one)

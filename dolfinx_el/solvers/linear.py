@@ -64,7 +64,7 @@ class LinearProblem(System):
         divergence_free: bool = False,
     ) -> None:
         self._is_single = not isinstance(a, Sequence)
-        a, loads, P = as_blocks(a, 2), as_blocks(L, 1), as_blocks(P, 2)
+        a, loads, P = as_blocks(a, 2), [L] if self._is_single else L, as_blocks(P, 2)
         spaces = _spaces_of(a, loads)
         self._u = [fem.Function(space) for space in spaces] if u is None else as_blocks(u, 1)
         if [id(w.function_space) for w in self._u] != list(map(id, spaces)):
@@ -160,8 +160,8 @@ class LinearProblem(System):
         self._unknowns.add(x, self._functions)
         return self._deliver()
 
-    def solve(self) -> fem.Function | Sequence[fem.Function]:
-        """Solve with the current data, and return `u`.
+    def solve(self) -> Any:
+        """Solve with the current data, and return `u`: a function, or one for each block.
 
         Raises:
             RuntimeError: If the solver fails, or the matrix is singular.
@@ -169,8 +169,7 @@ class LinearProblem(System):
         self.assemble()
         self._x.zeroEntries()
         if self._b.norm(PETSc.NormType.INFINITY) > 0:
-            with self._options.applied():
-                self._refine()
+            self._refine()
         return self._deliver()
 
     def _refine(self) -> None:
@@ -185,7 +184,9 @@ class LinearProblem(System):
         )
         first_work = 0.0
         for count in range(_MOST_REFINEMENTS):
-            with_enough_workspace(self._solver, lambda: self._solver.solve(residual, step))
+            with_enough_workspace(
+                self._solver, self._options, lambda: self._solver.solve(residual, step)
+            )
             if self._solver.getConvergedReason() < 0:
                 raise RuntimeError(f"The linear solve failed. {explain(self._solver)}")
             self._unknowns.add(step, self._functions)

@@ -128,11 +128,10 @@ class NonlinearProblem(System):
             if not self._has_own_floor:
                 self._solver.setTolerances(atol=self._round_off())
             self._solver.setConvergenceHistory(reset=True)
-            with self._options.applied():
-                self._solver.setErrorIfNotConverged(False)  # the error below says more
-                with_enough_workspace(
-                    self._solver.getKSP(), lambda: self._solver.solve(None, self._x)
-                )
+            self._solver.setErrorIfNotConverged(False)  # the error below says more
+            with_enough_workspace(
+                self._solver.getKSP(), self._options, lambda: self._solver.solve(None, self._x)
+            )
             self._move_to(self._x)
             if self._solver.getConvergedReason() < 0:
                 raise RuntimeError(self._failure())

@@ -13,8 +13,9 @@ LU: Settings = {
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_7": _AMF,
+    "mat_mumps_icntl_14": 60,  # room, in per cent, for the pivots that a zero block delays
 }
-CHOLESKY: Settings = {**LU, "pc_type": "cholesky"}
+CHOLESKY: Settings = {**LU, "pc_type": "cholesky", "mat_mumps_icntl_14": 20}
 
 
 class Options:
@@ -43,8 +44,10 @@ class Options:
             database[key] = value
         try:
             yield
-        except PETSc.Error as error:
-            raise RuntimeError(f"PETSc failed. Check the petsc_options.\n{error}") from error
+        except (PETSc.Error, SystemError) as error:  # slepc4py wraps the one in the other
+            raise RuntimeError(
+                f"PETSc failed. Check the petsc_options.\n{error.__cause__ or error}"
+            ) from error
         finally:
             for key in self.settings:
                 del database[key]

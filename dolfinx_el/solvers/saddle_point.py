@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 from petsc4py import PETSc
 
@@ -12,14 +12,27 @@ from dolfinx import fem
 from dolfinx_el.solvers.assembly import Blocks, ReducedForm
 from dolfinx_el.solvers.auxiliary_space import AUXILIARY_SPACE, linear_fields
 from dolfinx_el.solvers.linear import LinearProblem
-from dolfinx_el.solvers.options import CHOLESKY
+from dolfinx_el.solvers.options import LU, Settings
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
+from dolfinx_el.spaces.subspace import ConstrainedSubspace
+
+_LDLT: Settings = {**LU, "pc_type": "cholesky"}
+_MINRES: Settings = {
+    "ksp_type": "minres",
+    "ksp_rtol": 1e-10,
+    "ksp_max_it": 2000,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "additive",
+    "fieldsplit_pressure_1_ksp_type": "preonly",
+    "fieldsplit_pressure_1_pc_type": "sor",
+    **{f"fieldsplit_velocity_0_{key}": value for key, value in AUXILIARY_SPACE.items()},
+}
 
 
 class SaddlePoint(LinearProblem):
     """Solved by an LDLᵀ factorisation."""
 
-    _defaults = CHOLESKY
+    _defaults = _LDLT
 
     def _finish(self) -> None:
         """Remove what divergence the solver's tolerance or round-off has left."""
@@ -41,16 +54,7 @@ class IterativeSaddlePoint(SaddlePoint):
         schur: A weighted pressure mass form, which stands in for the Schur complement.
     """
 
-    _defaults = {
-        "ksp_type": "minres",
-        "ksp_rtol": 1e-10,
-        "ksp_max_it": 2000,
-        "pc_type": "fieldsplit",
-        "pc_fieldsplit_type": "additive",
-        "fieldsplit_1_ksp_type": "preonly",
-        "fieldsplit_1_pc_type": "sor",
-        **{f"fieldsplit_0_{key}": value for key, value in AUXILIARY_SPACE.items()},
-    }
+    _defaults = _MINRES
 
     def __init__(
         self, a: Blocks, L: Sequence[ufl.Form | None], schur: ufl.Form, **settings: Any
@@ -69,4 +73,6 @@ class IterativeSaddlePoint(SaddlePoint):
                 self._solver.getPC().setUp()
                 velocity = self._solver.getPC().getFieldSplitSubKSP()[0].getPC()
                 if velocity.getType() == "mg":
-                    velocity.setMGInterpolation(1, linear_fields(self.subspaces[0]))
+                    velocity.setMGInterpolation(
+                        1, linear_fields(cast(ConstrainedSubspace, self.subspaces[0]))
+                    )

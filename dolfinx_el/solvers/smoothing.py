@@ -24,7 +24,7 @@ def admit_smoothly(subspace: Subspace, u: fem.Function) -> None:
     if anywhere(subspace.comm, np.abs(u.x.array - guess.x.array) > 1e-8 * size):
         guess.x.scatter_forward()
         V = subspace.space
-        area = fem.Constant(V.mesh, subspace.comm.allreduce(subspace.triangulation.areas.sum()))
+        area = fem.Constant(V.mesh, subspace.triangulation.area)
         v = ufl.TestFunction(V)
 
         def product(w: ufl.core.expr.Expr) -> ufl.Form:

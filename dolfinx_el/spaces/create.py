@@ -57,7 +57,7 @@ def _create(space: fem.FunctionSpace, bcs: list[Condition], divergence_free: boo
         if hides_carrier(space.ufl_element()):
             raise TypeError(
                 "This space holds only the carrier of a dolfinx_el element, and would give wrong "
-                "results. Use dolfinx_el.functionspace, and block forms in place of a mixed element."
+                "results. Use dolfinx_el.functionspace, and block forms for a mixed element."
             )
         return Subspace(space, bcs)
     if not all(isinstance(bc, DirichletBC) for bc in bcs):

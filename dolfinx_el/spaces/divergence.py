@@ -6,7 +6,7 @@ open edge: its given fluxes must then cancel, and its pressure has no level.
 
 import numpy as np
 
-from dolfinx_el.arrays import BoolArray, FloatArray
+from dolfinx_el.arrays import BoolArray, FloatArray, sum_by_index
 from dolfinx_el.spaces.triangulation import Triangulation
 
 _NEGLIGIBLE_IMBALANCE = 5e-4  # of the sum of inflow and outflow
@@ -61,7 +61,7 @@ class Divergence:
         edges, outward = triangulation.cell_edges, triangulation.outward
         net = triangulation.sum_by_piece(outflows)
         inflows = (net / np.maximum(self._open_count, 1))[pieces[self.open_sides // 3]]
-        left_over = outflows - np.bincount(self.open_sides // 3, inflows, triangulation.size)
+        left_over = outflows - sum_by_index(self.open_sides // 3, inflows, triangulation.size)
         left_over -= self._piece_means(left_over / triangulation.areas) * triangulation.areas
 
         # A cell takes in its surplus at its first edge, and passes flow on to the other two.

@@ -10,7 +10,8 @@ from dolfinx import la
 from dolfinx.common import IndexMap
 from scipy import sparse
 
-from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
+from dolfinx_el.arrays import BoolArray, FloatArray, IntArray, sum_by_index
+from dolfinx_el.parallel import offset
 
 
 class Numbering(NamedTuple):
@@ -47,13 +48,13 @@ class Exchange:
     def sum_at(self, entries: IntArray, values: np.ndarray | float = 1.0) -> FloatArray:
         """Return for every entry the sum of the values that any rank gives for it."""
         weights = np.broadcast_to(values, entries.shape).ravel()
-        return self.sum(np.bincount(entries.ravel(), weights, self.size))
+        return self.sum(sum_by_index(entries.ravel(), weights, self.size))
 
     def number(self, selected: BoolArray) -> Numbering:
         """Number the entries that their owners select, rank by rank."""
         mine = np.flatnonzero(selected & self.owned)
         numbers = np.full(self.size, -1.0)
-        numbers[mine] = np.arange(len(mine)) + (self.comm.exscan(len(mine)) or 0)
+        numbers[mine] = np.arange(len(mine)) + offset(self.comm, len(mine))
         return Numbering(self.forward(numbers).astype(np.int64), len(mine))
 
     def _scatter(self, values: np.ndarray, add: bool) -> FloatArray:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csgraph
 
-from dolfinx_el.arrays import FloatArray, IntArray
-from dolfinx_el.parallel import concatenated
+from dolfinx_el.arrays import FloatArray, IntArray, sum_by_index
+from dolfinx_el.parallel import concatenated, offset
 from dolfinx_el.spaces.exchange import Exchange, scatter_matrix
 
 
@@ -85,13 +85,13 @@ class Forest:
         position = np.cumsum(active, dtype=np.int32) - 1
         self._local = LocalForest(len(self._active), position[tails], position[heads])
 
-        self._trees = self._local.labels + (comm.exscan(self._local.count) or 0)
+        self._trees = self._local.labels + offset(comm, self._local.count)
         owners_tree = nodes.forward(self._spread(self._trees + 1)).astype(np.int64) - 1
         ghosts = np.flatnonzero(active & ~nodes.owned)
         pairs = np.column_stack([owners_tree[ghosts], self._trees[position[ghosts]]])
         pairs, first = np.unique(pairs, axis=0, return_index=True)
         self._joints = ghosts[first]  # one shared node for each pair of trees that meet
-        self._first_joint = comm.exscan(len(first)) or 0
+        self._first_joint = offset(comm, len(first))
         self._coarse = LocalForest(comm.allreduce(self._local.count), *concatenated(comm, pairs).T)
 
         self.count = self._coarse.count
@@ -110,7 +110,7 @@ class Forest:
 
         This is the transpose of `integrate`. The sinks of each component must sum to zero.
         """
-        totals = np.bincount(self._local.labels, sinks[self._active], self._local.count)
+        totals = sum_by_index(self._local.labels, sinks[self._active], self._local.count)
         crossings = self._coarse.route(concatenated(self._nodes.comm, totals))
         handed_over = np.zeros(self._nodes.size)
         handed_over[self._joints] = crossings[self._first_joint :][: len(self._joints)]

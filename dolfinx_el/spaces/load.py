@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.spaces.data import Data, Sampler
+from dolfinx_el.spaces.data import Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
 
 
@@ -42,20 +42,19 @@ class Load:
         )
         self.density = fem.Function(fem.functionspace(space.mesh, element))
 
-    def reset(self, value: Data | None, name: str) -> None:
+    def reset(self, sampler: Sampler | None) -> None:
         """Start again from a load per unit area."""
         self.density.x.array[:] = 0
-        if value is not None:
+        if sampler is not None:
             points, weights = self._quadrature
-            sampler = Sampler(self._triangulation, value, self._shape, name)
             moments = sampler.in_cells(points, (ref.orthonormal(self._degree, points) * weights).T)
             dofs = self.density.function_space.dofmap.list[: self._triangulation.size]
             self._coefficients()[..., dofs] = moments
 
-    def add_on_sides(self, value: Data, sides: IntArray, name: str) -> None:
+    def add_on_sides(self, sampler: Sampler, sides: IntArray) -> None:
         """Add a load per unit length."""
         triangulation = self._triangulation
-        values = Sampler(triangulation, value, self._shape, name).on_sides(sides)
+        values = sampler.on_sides(sides)
         lengths = triangulation.lengths(sides)[:, None]
         start, end = ref.VERTICES[triangulation.local_ends(sides).T, None]
         points = start + ref.EDGE_PARAMETERS[:, None] * (end - start)
@@ -67,7 +66,7 @@ class Load:
         if len(cells):
             shapes = ref.orthonormal(self._degree, points) / (2 * self._triangulation.areas[cells])
             dofs = self.density.function_space.dofmap.list[cells]
-            np.add.at(self._coefficients(), (..., dofs), forces[..., None] * shapes.T)
+            np.add.at(self._coefficients().T, dofs.T, (forces[..., None] * shapes.T).T)
 
     def _coefficients(self) -> FloatArray:
         return self.density.x.array.reshape(-1, *self._shape).T

@@ -13,8 +13,8 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from dolfinx_el.arrays import BoolArray, IntArray
-from dolfinx_el.parallel import concatenated, total
+from dolfinx_el.arrays import BoolArray, IntArray, sum_by_index
+from dolfinx_el.parallel import concatenated, offset, total
 from dolfinx_el.spaces.divergence import Divergence
 from dolfinx_el.spaces.forest import Forest, LocalForest
 from dolfinx_el.spaces.triangulation import Triangulation
@@ -48,7 +48,7 @@ def find_stream_functions(divergence: Divergence) -> StreamFunctions:
     # Zero goes to the longest wall of each part, whose unknown would have the densest row.
     on_wall = (walls.labels >= 0) & vertices.owned
     lengths = total(comm, np.bincount(walls.labels[on_wall], minlength=walls.count))
-    part_sums = np.bincount(walls.labels[on_wall], parts[on_wall], walls.count)
+    part_sums = sum_by_index(walls.labels[on_wall], parts[on_wall], walls.count)
     wall_parts = (total(comm, part_sums.astype(int)) // np.maximum(lengths, 1)).astype(int)
     longest_first = np.argsort(-lengths, kind="stable")
     walled, first = np.unique(wall_parts[longest_first], return_index=True)
@@ -92,7 +92,7 @@ def _crossings(divergence: Divergence, nodes: IntArray) -> sparse.csr_array:
     links = np.column_stack(
         [nodes[triangulation.end_vertices(sides)], triangulation.pieces[sides // 3]]
     )
-    start = triangulation.comm.exscan(len(sides)) or 0
+    start = offset(triangulation.comm, len(sides))
     links = concatenated(triangulation.comm, links)
     names, ends = np.unique(links[:, :2], return_inverse=True)
     branches = LocalForest(len(names), *ends.reshape(-1, 2).T).branches
@@ -108,6 +108,6 @@ def _crossings(divergence: Divergence, nodes: IntArray) -> sparse.csr_array:
         fluxes = triangulation.edges.sum_at(
             triangulation.cell_edges.ravel()[sides], triangulation.outward.ravel()[sides] * leaving
         )
-        fluxes += divergence.correction(np.bincount(sides // 3, leaving, triangulation.size))
+        fluxes += divergence.correction(sum_by_index(sides // 3, leaving, triangulation.size))
         flows.append(sparse.csr_array(fluxes[:, None]))
     return sparse.hstack(flows, format="csr")

@@ -42,12 +42,19 @@ class Layout:
         self.tangential = space.dofs.size + triangulation.cell_edges.ravel()
 
     def given(self, constraints: Constraints) -> IntArray:
-        """Return the parameters that hold boundary data, each listed by the rank of its side."""
+        """Return the parameters that hold boundary data, each listed by the rank of its side.
+
+        In a corner cell, a quadratic normal moment on the third side would let divergence-free
+        functions slip along the other two, so it is held at zero.
+        """
+        held = self.triangulation.boundary[constraints.normal & constraints.tangential] // 3
+        corner_cells = held[1:][np.diff(held) == 0]
         sides = self.triangulation.boundary[constraints.normal]
         on_vertices = self.space.family.local_dofs(0)[self.triangulation.local_ends(sides)]
         return np.concatenate(
             [
                 self.normal[sides].ravel(),
+                self.normal[3 * corner_cells[:, None] + np.arange(3), 2:].ravel(),
                 self.tangential[self.triangulation.boundary[constraints.tangential]],
                 self.cell_dofs[sides[:, None, None] // 3, on_vertices].ravel(),
             ]
@@ -105,7 +112,7 @@ def nodal(layout: Layout, constraints: Constraints) -> Transformation:
     pressure. Such a corner cell meets their T only in the mean, as in the condensed basis, and
     its own parameters hold the departure.
     """
-    triangulation, (size, count) = layout.triangulation, layout.shape
+    triangulation, size = layout.triangulation, layout.space.dofs.size
     integrals, weights = tangential_integrals(layout)
     sides, own = np.arange(len(weights)), layout.interior.ravel()
     wanted = _tangential_parameters(layout, sides)

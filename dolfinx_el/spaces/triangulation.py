@@ -100,6 +100,11 @@ class Triangulation:
         return np.abs(self.determinants) / 2
 
     @cached_property
+    def area(self) -> float:
+        """The area of the whole domain."""
+        return float(total(self.comm, self.areas.sum()))
+
+    @cached_property
     def forest(self) -> Forest:
         """A spanning forest of the edges, where each cell links its first to its other two."""
         return Forest(self.edges, self.cell_edges[:, 0].repeat(2), self.cell_edges[:, 1:].ravel())

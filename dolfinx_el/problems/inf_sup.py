@@ -1,0 +1,142 @@
+"""The inf-sup constant of a pair, with no-slip walls.
+
+With A the matrix of (∇u, ∇v) and B that of (div u, q) in an orthonormal pressure basis, the
+constants are the roots of the extreme positive eigenvalues of S = B A⁻¹ Bᵀ, which lie in (0, 2].
+S is dense and may have a large kernel. But one sparse saddle-point solve applies R = (S + σ)⁻¹,
+and R − σR² has the eigenvalues λ / (λ + σ)²: zero on the kernel, and largest for the λ nearest σ.
+"""
+
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_el.elements.families import find_family
+from dolfinx_el.parallel import offset
+from dolfinx_el.solvers.assembly import ReducedForm
+from dolfinx_el.solvers.failures import explain, with_enough_workspace
+from dolfinx_el.solvers.garbage import collect_and_watch
+from dolfinx_el.solvers.options import LU, Options
+from dolfinx_el.spaces.conditions import DirichletBC
+from dolfinx_el.spaces.exchange import Numbering, distribute, scatter_matrix
+from dolfinx_el.spaces.function_space import functionspace
+from dolfinx_el.spaces.subspace import ConstrainedSubspace, Subspace
+
+_ZERO = 1e-9  # smaller eigenvalues count as the kernel
+_ABOVE_ALL = 2.0001
+_SLACK = 1e-14  # makes V1's redundant constraints solvable
+
+
+def inf_sup(mesh: Mesh, element: str = "EL") -> tuple[float, float]:
+    """Return the smallest and largest sup (div v, q) / (‖∇v‖ ‖q‖), over the q that div reaches.
+
+    Args:
+        mesh: A planar mesh of straight triangles.
+        element: "EL", "sBDFM", "MTW", "GN", "ZZZ", or the paper's unstable linear space "V1".
+    """
+    schur = _SchurComplement(mesh, element)
+    if not schur.velocity_count:
+        raise ValueError(f"{element} has no velocities with a divergence here. Refine the mesh.")
+    largest = schur.nearest(_ABOVE_ALL, skip_kernel=False)
+    if largest < _ZERO:
+        raise ValueError(f"{element} has no velocities with a divergence here. Refine the mesh.")
+    # Finding λ with a shift σ rules out all eigenvalues between σ²/λ and λ.
+    smallest, shift = 0.1, np.inf
+    while shift**2 > 2 * _ZERO * smallest:
+        shift = np.sqrt(_ZERO * smallest)
+        smallest = schur.nearest(-shift, skip_kernel=True)
+    return float(np.sqrt(smallest)), float(np.sqrt(largest))
+
+
+class _SchurComplement:
+    """The operator S, known through sparse solves with S less a multiple of the identity."""
+
+    def __init__(self, mesh: Mesh, element: str) -> None:
+        family = find_family("EL" if element == "V1" else element, velocity=True)
+        V = functionspace(mesh, family.name)
+        collect_and_watch(self, mesh.comm)
+        walls = np.ones(len(V.triangulation().boundary), dtype=bool)
+        velocities = ConstrainedSubspace(V, [DirichletBC((0.0, 0.0), walls, V)])
+        legendre = basix.ufl.element(
+            "DG", "triangle", family.pressure_degree, basix.LagrangeVariant.legendre
+        )
+        Q = fem.functionspace(mesh, legendre)
+        u, v, q = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.TestFunction(Q)
+        area = fem.Constant(mesh, velocities.triangulation.area)  # makes both dimensionless
+        stiffness = area * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        divergence = ufl.sqrt(area / (2 * ufl.CellVolume(mesh))) * ufl.div(u) * q * ufl.dx
+        self._comm, self.velocity_count = mesh.comm, velocities.matrix.getSize()[1]
+        self._A = ReducedForm(fem.form(stiffness), velocities, velocities).assemble()
+        self._rows = [ReducedForm(fem.form(divergence), Subspace(Q, []), velocities).assemble()]
+        if element == "V1":
+            self._rows.append(_bubble_coefficients(velocities))
+
+    def nearest(self, target: float, skip_kernel: bool) -> float:
+        """Return the eigenvalue that a shift to `target` brings out."""
+        ksp, options = (
+            self._solver(target),
+            Options("inf_sup_", {**LU, "mat_mumps_icntl_10": -1}, None),
+        )
+        with options.applied():
+            ksp.setFromOptions()
+        load, solution = ksp.getOperators()[0].createVecs()
+        start, size = self._A.getLocalSize()[0], self._rows[0].getLocalSize()[0]
+
+        def resolve(q: np.ndarray) -> np.ndarray:
+            load.array[start : start + size] = -q
+            with_enough_workspace(ksp, options, lambda: ksp.solve(load, solution))
+            if ksp.getConvergedReason() < 0:
+                raise RuntimeError(f"The inf-sup solve failed. {explain(ksp)}")
+            return solution.array_r[start : start + size].copy()
+
+        class Filter:
+            def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+                once = resolve(x.array_r)
+                y.array[:] = once + target * resolve(once) if skip_kernel else -once
+
+        operator = PETSc.Mat().createPython(((size, None),) * 2, Filter(), self._comm)
+        eps = SLEPc.EPS().create(self._comm)
+        eps.setOperators(operator)
+        eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        eps.setTolerances(1e-6, 1000)
+        eps.solve()
+        if not eps.getConverged():
+            raise RuntimeError("The inf-sup eigensolve did not converge. Try a coarser mesh.")
+        value = eps.getEigenvalue(0).real
+        for temporary in (eps, operator, ksp):
+            temporary.destroy()
+        if not skip_kernel:
+            return target - 1 / value
+        half = 1 / (2 * value) + target  # the larger root of λ / (λ − target)² = value
+        return half + np.sqrt(max(half**2 - target**2, 0))
+
+    def _solver(self, target: float) -> PETSc.KSP:
+        """Return a solver whose pressure block applies −(S − target)⁻¹."""
+        blocks = [[self._A, *(row.copy().transpose() for row in self._rows)]]
+        for i, (row, entry) in enumerate(zip(self._rows, (target, -_SLACK), strict=False)):
+            diagonal = PETSc.Mat().createAIJ((row.getSizes()[0],) * 2, nnz=(1, 0), comm=self._comm)
+            diagonal.setDiagonal(diagonal.createVecLeft() + entry)
+            blocks.append([row, *(diagonal if j == i else None for j in range(len(self._rows)))])
+        ksp = PETSc.KSP().create(self._comm)
+        ksp.setOptionsPrefix("inf_sup_")
+        ksp.setOperators(PETSc.Mat().createNest(blocks, comm=self._comm).convert("aij"))
+        return ksp
+
+
+def _bubble_coefficients(velocities: ConstrainedSubspace) -> PETSc.Mat:
+    """Return the matrix of b / 3 = 2c − Σ m in each cell. V1 is the part of EL where it is zero."""
+    layout, dofs, comm = velocities.layout, velocities.space.dofs, velocities.comm
+    cells = np.arange(velocities.triangulation.size)
+    columns = np.column_stack([layout.interior[:, 0], layout.normal[:, 1].reshape(-1, 3)])
+    scale = velocities.triangulation.area / velocities.triangulation.areas[:, None]
+    local = scatter_matrix(
+        cells[:, None], columns, np.sqrt(scale) * [2, -1, -1, -1], (len(cells), dofs.size)
+    )
+    rows = Numbering(cells + offset(comm, len(cells)), len(cells))
+    return distribute(comm, local, rows, dofs.number(dofs.owned)).matMult(velocities.matrix)

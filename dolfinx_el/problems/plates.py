@@ -1,0 +1,177 @@
+"""Kirchhoff plates on the space P2+: deflections under load, and vibration modes."""
+
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_el.arrays import FloatArray
+from dolfinx_el.elements import reference as ref
+from dolfinx_el.problems.conditions import (
+    BoundaryCondition,
+    Clamped,
+    Free,
+    SimplySupported,
+    divide_boundary,
+)
+from dolfinx_el.problems.rigid_motions import centred_ends, holds_every_piece
+from dolfinx_el.solvers.eigen import Eigensolver
+from dolfinx_el.solvers.linear import DefiniteProblem
+from dolfinx_el.solvers.options import Settings
+from dolfinx_el.spaces.conditions import Constraints, DirichletBC
+from dolfinx_el.spaces.data import Data, Sampler
+from dolfinx_el.spaces.function_space import functionspace
+from dolfinx_el.spaces.load import Load
+from dolfinx_el.spaces.points import locate_points
+from dolfinx_el.spaces.subspace import ConstrainedSubspace
+
+
+class Plate:
+    """A plate of unit stiffness, with its edge conditions.
+
+    Attributes:
+        V: The space of deflections.
+    """
+
+    def __init__(self, mesh: Mesh, bcs: Sequence[BoundaryCondition], poisson_ratio: float) -> None:
+        if not -1 < poisson_ratio < 1:
+            raise ValueError(f"poisson_ratio must lie between -1 and 1, but is {poisson_ratio}.")
+        self.V, bcs = functionspace(mesh, "P2+"), list(bcs)
+        self._triangulation = self.V.triangulation()
+        unnamed, selections = divide_boundary(
+            self._triangulation, bcs, (Clamped, SimplySupported, Free)
+        )
+        self._supports = {
+            bc: DirichletBC(0.0, selected, self.V, "all" if isinstance(bc, Clamped) else "value")
+            for bc, selected in zip(bcs, selections, strict=True)
+            if isinstance(bc, Clamped | SimplySupported)
+        }
+        self._essential = [DirichletBC(0.0, unnamed, self.V), *self._supports.values()]
+
+        w, v = (ufl.grad(ufl.grad(a(self.V))) for a in (ufl.TrialFunction, ufl.TestFunction))
+        sigma = fem.Constant(mesh, float(poisson_ratio))
+        self._bending = ((1 - sigma) * ufl.inner(w, v) + sigma * ufl.tr(w) * ufl.tr(v)) * ufl.dx
+
+    def _read_supports(self) -> None:
+        for given, essential in self._supports.items():
+            essential.value = given.value
+            essential.slope = given.slope if isinstance(given, Clamped) else None
+
+
+class BiharmonicProblem(Plate):
+    """The problem Δ²w = g. An edge that no condition names is clamped.
+
+    Args:
+        mesh: A planar mesh of straight triangles.
+        g: The load per unit area, over the plate's stiffness.
+        bcs: `Clamped`, `SimplySupported` and `Free` edges. Where they overlap, the later one wins.
+        poisson_ratio: Poisson's ratio. The exact deflection depends on it only through free
+            edges, and simply supported ones with given data.
+        point_loads: Pairs of a point (x, y) and the force at it, the same on every rank.
+        quadrature_degree: The degree to which `g` is integrated.
+        petsc_options: Options for the solver, without the prefix.
+        petsc_options_prefix: The prefix of the solver's options on the command line.
+
+    Attributes:
+        g: The load. Like `point_loads` and the conditions' values, it is read at each solve.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        g: Data | None = None,
+        *,
+        bcs: Sequence[BoundaryCondition] = (),
+        poisson_ratio: float = 0.0,
+        point_loads: Sequence[tuple[Sequence[float], float]] = (),
+        quadrature_degree: int | None = None,
+        petsc_options: Settings | None = None,
+        petsc_options_prefix: str = "biharmonic_",
+    ) -> None:
+        super().__init__(mesh, bcs, poisson_ratio)
+        self._require_support()
+        self.g, self.point_loads, self._load = g, point_loads, Load(self.V, quadrature_degree)
+        self._linear = DefiniteProblem(
+            self._bending,
+            self._load.density * ufl.TestFunction(self.V) * ufl.dx,
+            u=fem.Function(self.V, name="deflection"),
+            bcs=self._essential,
+            petsc_options=petsc_options,
+            petsc_options_prefix=petsc_options_prefix,
+        )
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The linear solver."""
+        return self._linear.solver
+
+    def solve(self) -> fem.Function:
+        """Return a new function with the deflection under the current loads."""
+        self._read_supports()
+        self._load.reset(
+            None if self.g is None else Sampler(self._triangulation, self.g, (), "The load g")
+        )
+        if len(self.point_loads):
+            points, forces = (
+                np.array(column, dtype=float) for column in zip(*self.point_loads, strict=True)
+            )
+            if forces.ndim != 1 or not np.isfinite(forces).all():
+                raise ValueError(
+                    "Each point load must be a pair ((x, y), force) of finite numbers."
+                )
+            hits = locate_points(self.V.mesh, points)
+            self._load.add_at_points(forces[hits.points] * hits.shares, hits.cells, hits.reference)
+        return self._linear.solve().copy()
+
+    def _require_support(self) -> None:
+        """Refuse supports under which the plate could rise or tilt, as w = 1, x or y."""
+        triangulation = self._triangulation
+        ends, sides = centred_ends(triangulation), triangulation.boundary
+        normals = (
+            ref.clockwise(triangulation.tangents(sides)) / triangulation.lengths(sides)[:, None]
+        )
+        value_given, slope_given = Constraints.of(triangulation, self._essential)
+        values = np.insert(ends, 0, 1.0, axis=2) * value_given[:, None, None]
+        slopes = np.insert(normals, 0, 0.0, axis=1) * slope_given[:, None]
+        if not holds_every_piece(triangulation, np.concatenate([values, slopes[:, None]], axis=1)):
+            raise ValueError(
+                "Nothing holds the plate: it can rise or tilt as a rigid body. On each piece of "
+                "the mesh, clamp an edge, or simply support edges that are not in one line."
+            )
+
+
+class BiharmonicEigenproblem(Plate):
+    """The vibration problem Δ²w = λ w, with λ = ω² ρ h / D. A free plate has three zero λ.
+
+    The arguments are those of `BiharmonicProblem`, and `petsc_options` go to SLEPc.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        *,
+        bcs: Sequence[BoundaryCondition] = (),
+        poisson_ratio: float = 0.0,
+        petsc_options: Settings | None = None,
+        petsc_options_prefix: str = "plate_modes_",
+    ) -> None:
+        super().__init__(mesh, bcs, poisson_ratio)
+        subspace = ConstrainedSubspace(self.V, self._essential)
+        self._eigensolver = Eigensolver(
+            self._bending, subspace, petsc_options_prefix, petsc_options
+        )
+
+    @property
+    def solver(self) -> SLEPc.EPS:
+        """The eigensolver."""
+        return self._eigensolver.solver
+
+    def solve(self, k: int = 6) -> tuple[FloatArray, list[fem.Function]]:
+        """Return the k lowest eigenvalues, ascending, and their L²-orthonormal modes."""
+        self._read_supports()
+        return self._eigensolver.solve(k, self._triangulation.area**-2)

@@ -1,0 +1,94 @@
+"""Quantities that follow from a computed field."""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_el.arrays import FloatArray, IntArray
+from dolfinx_el.elements import reference as ref
+from dolfinx_el.parallel import anywhere, total
+from dolfinx_el.solvers.assembly import integrate
+from dolfinx_el.spaces.create import interpolate
+from dolfinx_el.spaces.forest import Forest
+from dolfinx_el.spaces.function_space import functionspace, require_ours
+from dolfinx_el.spaces.triangulation import Triangulation, Where
+
+
+def norm(expression: ufl.core.expr.Expr, quadrature_degree: int | None = None) -> float:
+    """Return the L² norm of a function or UFL expression, such as `ufl.div(u)`, on every rank."""
+    dx = ufl.dx if quadrature_degree is None else ufl.dx(degree=quadrature_degree)
+    return float(np.sqrt(max(integrate(ufl.inner(expression, expression) * dx), 0.0)))
+
+
+def flux(u: fem.Function, where: Where) -> float:
+    """Return the outward flux of a velocity through boundary facets, on every rank."""
+    triangulation = _triangulation_of(u, "flux")
+    sides = triangulation.boundary[triangulation.locate(where)]
+    space = u.function_space
+    dofs = space.dofmap.list[sides // 3, space.family.local_dofs(1)[sides % 3, 0]]
+    return float(total(triangulation.comm, triangulation.outward.ravel()[sides] @ u.x.array[dofs]))
+
+
+def vorticity(u: fem.Function) -> fem.Function:
+    """Return ∂u₂/∂x − ∂u₁/∂y, without loss, as a discontinuous function."""
+    mesh = _triangulation_of(u, "vorticity").mesh
+    space = fem.functionspace(mesh, ("DG", u.ufl_element().embedded_superdegree - 1))
+    omega = fem.Function(space, name="vorticity")
+    omega.interpolate(fem.Expression(ufl.curl(u), space.element.interpolation_points))
+    return omega
+
+
+def stream_function(u: fem.Function) -> fem.Function:
+    """Return ψ in P2+ with u = (∂ψ/∂y, −∂ψ/∂x), and zero at the lowest of the leftmost vertices.
+
+    It is exact for EL and sBDFM. For the other elements it has the velocity's flux on every edge.
+
+    Raises:
+        ValueError: If `u` has a divergence, or a net flux out of a hole.
+    """
+    triangulation = _triangulation_of(u, "stream_function")
+    mesh, vertices = triangulation.mesh, triangulation.cell_vertices
+    EL = functionspace(mesh, "EL")
+    dofs = interpolate(u, EL).x.array[EL.dofmap.list[: triangulation.size]]
+    fluxes, m = dofs[:, EL.family.local_dofs(1).T].transpose(1, 0, 2)
+    ends = triangulation.end_vertices(np.arange(fluxes.size))
+    forest = Forest(triangulation.vertices, *ends.T)
+    values = forest.integrate(fluxes.ravel())[vertices]
+    values -= _at_leftmost(triangulation, values, forest.labels[vertices], forest.count)
+
+    rises = (values[:, ref.EDGE_END] - values[:, ref.EDGE_START]) * triangulation.directions
+    largest = total(mesh.comm, np.abs(dofs).max(initial=0), MPI.MAX)
+    if anywhere(mesh.comm, np.abs(rises - fluxes) > 1e-7 * largest):
+        raise ValueError(
+            "This velocity has no single-valued stream function: it is not divergence-free, or a "
+            "hole has a net flux. Plot the velocity itself to see its streamlines."
+        )
+    psi = fem.Function(functionspace(mesh, "P2+"), name="stream_function")
+    c = dofs[:, EL.family.local_dofs(2)[0, 0]] + values.sum(axis=1)
+    space, cell_dofs = psi.function_space, psi.function_space.dofmap.list[: triangulation.size]
+    psi.x.array[:] = space.dofs.sum_at(
+        cell_dofs, np.column_stack([values, m, c])
+    ) / space.dofs.sum_at(cell_dofs)
+    return psi
+
+
+def _at_leftmost(
+    triangulation: Triangulation, values: FloatArray, parts: IntArray, count: int
+) -> FloatArray:
+    """Return for each corner of each cell the value at the first vertex of its connected part."""
+    candidates = np.ones(values.shape, dtype=bool)
+    for key in (*triangulation.corners().transpose(2, 0, 1), values):
+        least = np.full(count, np.inf)
+        np.minimum.at(least, parts[candidates], key[candidates])
+        least = total(triangulation.comm, least, MPI.MIN)[parts]
+        candidates &= key == least
+    return least
+
+
+def _triangulation_of(u: fem.Function, caller: str) -> Triangulation:
+    require_ours(getattr(u, "function_space", None), caller)
+    if u.function_space.family.is_scalar:
+        raise ValueError(f"{caller} needs a velocity, but this is a scalar function.")
+    return u.function_space.triangulation()

@@ -1,0 +1,234 @@
+"""The Navier–Stokes equations in time: ∂u/∂t + u·∇u − div(ν ∇u) + ∇p = f and div u = 0.
+
+Each step is one linear solve. It imposes the equation at the middle of the step, the *stage*,
+with the wind extrapolated from the two stages before. That is second order, and with no forcing
+the kinetic energy cannot grow, whatever the step. The midpoint rule does not damp the jolt of a
+rough start, so the first two steps are each taken as two backward Euler steps.
+"""
+
+import inspect
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from tqdm import tqdm
+
+from dolfinx_el.arrays import FloatArray
+from dolfinx_el.problems.conditions import BoundaryCondition
+from dolfinx_el.problems.convection import Convection
+from dolfinx_el.problems.flow import Flow
+from dolfinx_el.solvers.linear import DefiniteProblem, LinearProblem
+from dolfinx_el.solvers.options import Settings
+from dolfinx_el.spaces.data import Data
+from dolfinx_el.spaces.triangulation import Where
+
+_DAMPED_STEPS = 2
+
+
+class UnsteadyNavierStokesProblem(Flow):
+    """Time-dependent flow. Under MPI the mesh needs ghost cells.
+
+    Data depends on time if it is a function of (x, t), or a UFL expression of the Constant `time`.
+    The other arguments are those of `StokesProblem`.
+
+    Args:
+        dt: The time step.
+        u0: The initial velocity, which is projected in L² to be divergence-free and to meet the
+            boundary conditions. By default the fluid is at rest.
+        t0: The initial time.
+        time: A Constant that the problem sets to the time at which it reads the data.
+
+    Attributes:
+        u: The velocity at time `t`. Each step overwrites it.
+        p: The pressure at time `t`, from the first step on.
+        t: The current time.
+        dt: The time step, which may be changed between steps.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        f: Data | None = None,
+        *,
+        nu: Data,
+        dt: float,
+        bcs: Sequence[BoundaryCondition] = (),
+        u0: Data | None = None,
+        t0: float = 0.0,
+        time: fem.Constant | None = None,
+        element: str = "EL",
+        symmetric_gradient: bool = False,
+        quadrature_degree: int | None = None,
+        petsc_options: Settings | None = None,
+        petsc_options_prefix: str = "unsteady_",
+    ) -> None:
+        self.t, self.dt = float(t0), _checked_step(dt)
+        self._time = fem.Constant(mesh, 0.0) if time is None else time
+        self._time.value = self._stage_time = self.t
+        self._steps = 0
+        super().__init__(mesh, f, nu, bcs, element, symmetric_gradient, quadrature_degree)
+        self._convection = Convection(self.V, list(self._velocities.values()), self._tractions)
+        self.u, self.p = self._u, self._p
+        V, Q = self.V, self.p.function_space
+        self._acceleration, self._trend, self._wind = (fem.Function(V) for _ in range(3))
+        self._stage = {
+            "velocity": fem.Function(V),
+            "pressure": fem.Function(Q),
+            "acceleration": fem.Function(V),
+        }
+
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        settings: dict[str, Any] = {"bcs": self._essential, "divergence_free": True}
+        self._read_data()
+        self._load.reset(None if u0 is None else self._sample(u0, "The initial velocity u0"))
+        mass = ufl.inner(u, v) * ufl.dx
+        DefiniteProblem(
+            mass, self._work(v), u=self.u, petsc_options_prefix="u0_", **settings
+        ).solve()
+        self._stage["velocity"].x.array[:] = self.u.x.array
+
+        # The stage lies a fraction θ of the way through a step of length k.
+        k, theta = self._length, self._theta = fem.Constant(mesh, 1.0), fem.Constant(mesh, 1.0)
+        stage = theta * u + (1 - theta) * self.u
+        equation = (
+            ufl.inner(u - self.u, v) / k * ufl.dx
+            + self._convection.form(self._wind, stage, v)
+            + super()._momentum(stage, v)
+        )
+        self._linear = LinearProblem(
+            *ufl.system(equation),
+            petsc_options=petsc_options,
+            petsc_options_prefix=petsc_options_prefix,
+            **settings,
+        )
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The linear solver."""
+        return self._linear.solver
+
+    @property
+    def fields(self) -> dict[str, fem.Function]:
+        """The functions that a checkpoint holds."""
+        now = {"velocity": self.u, "pressure": self.p, "acceleration": self._acceleration}
+        return (
+            now | {f"stage {name}": u for name, u in self._stage.items()} | {"trend": self._trend}
+        )
+
+    @property
+    def clock(self) -> dict[str, float]:
+        """The numbers that a checkpoint holds."""
+        return {"time": self.t, "steps": self._steps, "stage time": self._stage_time}
+
+    @clock.setter
+    def clock(self, clock: dict[str, float]) -> None:
+        self.t, self._stage_time = clock["time"], clock["stage time"]
+        self._steps, self._time.value = int(clock["steps"]), self.t
+        self._is_solved = self._steps > 0
+
+    def step(self) -> None:
+        """Advance by `dt`.
+
+        Raises:
+            RuntimeError: If the solve fails, or the data or result is unusable.
+                The message has the time, and the flow stays as it was.
+        """
+        self._step_to(self.t + _checked_step(self.dt))
+
+    def run(self, until: float, progress: bool = True) -> Iterator[float]:
+        """Step to the time `until`, and yield the time after each step.
+
+        Args:
+            until: The final time. The last step is shortened to end there.
+            progress: Whether rank 0 shows a progress bar.
+        """
+        if not self.t - 1e-9 * self.dt <= until < math.inf:
+            raise ValueError(f"`until` must be a finite time from t = {self.t:g} on, not {until}.")
+        hidden = not progress or self.V.mesh.comm.rank > 0
+        layout = "{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
+        with tqdm(initial=self.t, total=until, disable=hidden, bar_format=layout) as bar:
+            while self.t < until - 1e-6 * _checked_step(self.dt):
+                is_last = self.t + self.dt > until - 1e-6 * self.dt
+                self._step_to(until if is_last else self.t + self.dt)
+                bar.update(self.t - bar.n)
+                yield self.t
+
+    def _step_to(self, end: float) -> None:
+        try:
+            if self._steps < _DAMPED_STEPS:
+                self._advance((self.t + end) / 2, theta=1.0)
+            self._advance(end, theta=1.0 if self._steps < _DAMPED_STEPS else 0.5)
+        except (RuntimeError, ValueError) as error:
+            raise RuntimeError(
+                f"The step from t = {self.t:.9g} to t = {end:.9g} failed. {error}"
+            ) from error
+        finally:
+            self._time.value = self.t
+        self._steps += 1
+        self._is_solved = True
+
+    def _advance(self, end: float, theta: float) -> None:
+        length = end - self.t
+        stage_time = self.t + theta * length
+        gap, last = stage_time - self._stage_time, self._stage
+        self._length.value, self._theta.value = length, theta
+        self._wind.x.array[:] = last["velocity"].x.array + gap * self._trend.x.array
+        self._read_data_at(stage_time)
+        self._time.value = end
+        self._read_velocities()
+        new, old = self._linear.solve().x.array, self.u.x.array
+
+        velocity = theta * new + (1 - theta) * old
+        self._trend.x.array[:] = (velocity - last["velocity"].x.array) / gap
+        last["velocity"].x.array[:] = velocity
+        for name, at_end, at_stage in (
+            ("pressure", self.p, self._linear.pressure().x.array),
+            ("acceleration", self._acceleration, (new - old) / length),
+        ):
+            at_end.x.array[:] = (
+                at_stage + (at_stage - last[name].x.array) * (end - stage_time) / gap
+            )
+            last[name].x.array[:] = at_stage
+        old[:] = new
+        self.t, self._stage_time = end, stage_time
+
+    def _read_data_at(self, t: float) -> None:
+        self._time.value = t
+        self._read_data()
+        self._convection.update()
+
+    def _current(self, data: Data) -> Data:
+        """Put the time into a function of (x, t)."""
+        if not callable(data) or isinstance(data, ufl.core.expr.Expr) or not _takes_time(data):
+            return data
+        t = float(self._time.value)
+        return lambda x: data(x, t)
+
+    def _momentum(self, u: fem.Function, v: ufl.core.expr.Expr) -> ufl.Form:
+        inertia = ufl.inner(self._acceleration, v) * ufl.dx + self._convection.form(u, u, v)
+        return inertia + super()._momentum(u, v)
+
+    def force(self, where: Where) -> FloatArray:
+        """Return the force of the fluid on boundary facets at time `t`, as two components."""
+        self._read_data_at(self.t)
+        return super().force(where)
+
+
+def _checked_step(dt: float) -> float:
+    if not 0 < dt < math.inf:
+        raise ValueError(f"The time step dt must be a positive, finite number, not {dt}.")
+    return float(dt)
+
+
+def _takes_time(function: Callable[..., object]) -> bool:
+    """Return whether a function needs a second argument, or has one that is named t."""
+    parameters = list(inspect.signature(function).parameters.values())[1:2]
+    return any(
+        p.kind <= p.POSITIONAL_OR_KEYWORD and (p.default is p.empty or p.name == "t")
+        for p in parameters
+    )
