@@ -55,7 +55,7 @@ def stream_function(u: fem.Function) -> fem.Function:
     fluxes, m = dofs[:, EL.family.local_dofs(1).T].transpose(1, 0, 2)
     ends = triangulation.end_vertices(np.arange(fluxes.size))
     forest = Forest(triangulation.vertices, *ends.T)
-    values = forest.integrate(fluxes.ravel())[vertices]
+    values = triangulation.vertices.forward(forest.integrate(fluxes.ravel()))[vertices]
     values -= _at_leftmost(triangulation, values, forest.labels[vertices], forest.count)
 
     rises = (values[:, ref.EDGE_END] - values[:, ref.EDGE_START]) * triangulation.directions

@@ -65,7 +65,7 @@ class Divergence:
         left_over -= self._piece_means(left_over / triangulation.areas) * triangulation.areas
 
         # A cell takes in its surplus at its first edge, and passes flow on to the other two.
-        sinks = np.bincount(edges[:, 0], left_over, triangulation.edges.size)
+        sinks = sum_by_index(edges[:, 0], left_over, triangulation.edges.size)
         flows = triangulation.forest.route(sinks).reshape(-1, 2)
         leaving = np.column_stack([-left_over - flows.sum(axis=1), flows]) / 2
         leaving.ravel()[triangulation.boundary] = 0
