@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import anywhere
+from dolfinx_el.solvers.garbage import return_freed_memory
 from dolfinx_el.spaces.subspace import Subspace
 
 type Blocks = Sequence[Sequence[ufl.Form | None]]
@@ -123,6 +124,7 @@ class ReducedForm:
             self.matrix = product.copy()
             for temporary in filter(None, (product, half, carrier)):
                 temporary.destroy()
+            return_freed_memory()
         return self.matrix
 
 

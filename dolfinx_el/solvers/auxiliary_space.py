@@ -10,6 +10,7 @@ from petsc4py import PETSc
 import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem
+from scipy import sparse
 
 from dolfinx_el.spaces.exchange import Exchange, diagonal_matrix, distribute
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
@@ -18,16 +19,29 @@ AUXILIARY_SPACE = {
     "ksp_type": "preonly",
     "pc_type": "mg",
     "pc_mg_levels": 2,
-    "pc_mg_galerkin": "both",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
+    # Gauss–Seidel sweeps that stop at rank borders can diverge. Chebyshev's weights prevent that.
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 2,
     "mg_levels_pc_type": "sor",
     "mg_coarse_ksp_type": "preonly",
     "mg_coarse_pc_type": "gamg",
+    "mg_coarse_pc_gamg_threshold": 0.06,  # these settings keep graded meshes as fast as uniform ones
+    "mg_coarse_pc_mg_multiplicative_cycles": 2,
+    "mg_coarse_pc_gamg_aggressive_coarsening": 0,
+    "mg_coarse_mg_levels_pc_type": "sor",
 }
 
 
-def linear_fields(subspace: ConstrainedSubspace) -> PETSc.Mat:
+def set_coarse_level(pc: PETSc.PC, subspace: ConstrainedSubspace, viscous: PETSc.Mat) -> None:
+    """Give a two-level preconditioner the linear fields, and the viscous matrix on them."""
+    fields = _linear_fields(subspace)
+    coarse = _without_round_off(viscous.ptap(fields))
+    coarse.setBlockSizes(2, 2)
+    pc.setMGInterpolation(1, fields)
+    pc.getMGCoarseSolve().setOperators(coarse)
+
+
+def _linear_fields(subspace: ConstrainedSubspace) -> PETSc.Mat:
     """Return the unknowns of the continuous linear fields that vanish where velocity is given."""
     triangulation, comm = subspace.triangulation, subspace.comm
     linears = fem.functionspace(triangulation.mesh, ("Lagrange", 1, (2,)))
@@ -36,17 +50,24 @@ def linear_fields(subspace: ConstrainedSubspace) -> PETSc.Mat:
     fixed = nodes.sum_at(linears.dofmap.list[held[:, None] // 3, triangulation.local_ends(held)])
     dofs = Exchange(comm, linears.dofmap.index_map, block_size=2)
     identity = diagonal_matrix(np.flatnonzero(dofs.owned), (dofs.size, dofs.size))
-    selection = distribute(
-        comm, identity, dofs.number(dofs.owned), dofs.number(fixed.repeat(2) == 0)
-    )
+    unknowns = dofs.number(fixed.repeat(2) == 0)
+    selection = distribute(comm, identity, dofs.number(dofs.owned), unknowns)
 
     inclusion = dolfinx.fem.petsc.interpolation_matrix(linears, subspace.space)
     inclusion.assemble()
     reading = subspace.reading_matrix()
-    product = reading.matMatMult(inclusion, selection)
-    product.chop(1e-12 * product.norm(PETSc.NormType.INFINITY))
-    fields = product.copy()
-    for temporary in (product, reading, inclusion, selection):
+    fields = _without_round_off(reading.matMatMult(inclusion, selection))
+    for temporary in (reading, inclusion, selection):
         temporary.destroy()
-    fields.setBlockSizes(1, 2)
     return fields
+
+
+def _without_round_off(product: PETSc.Mat) -> PETSc.Mat:
+    """Replace a product by a copy without the entries that cancelled, which are most of them."""
+    starts, columns, values = product.getValuesCSR()
+    sizes, comm = product.getSizes(), product.getComm()
+    values[np.abs(values) < 1e-13 * product.norm(PETSc.NormType.INFINITY)] = 0
+    product.destroy()
+    local = sparse.csr_array((values, columns, starts), (len(starts) - 1, sizes[1][1]))
+    local.eliminate_zeros()
+    return PETSc.Mat().createAIJ(sizes, csr=(local.indptr, local.indices, local.data), comm=comm)

@@ -5,6 +5,7 @@ different ranks. So petsc4py only sets them aside, with their communicator, and 
 own. Each new problem clears out what earlier ones left on communicators of the same ranks.
 """
 
+import ctypes
 import weakref
 
 from mpi4py import MPI
@@ -30,3 +31,13 @@ def collect_and_watch(owner: object, comm: MPI.Comm) -> None:
             _watched[:] = [other for other in _watched if other is not entry]
             entry[1].destroy()
     _watched.append((weakref.ref(owner), PETSc.Vec().create(comm)))
+
+
+def return_freed_memory() -> None:
+    """Hand freed memory back to the system, where the C library is GNU's.
+
+    It would otherwise keep what the set-up's temporaries used, which is as much as a third of the
+    factorisation's needs and too scattered to be of use to it.
+    """
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

@@ -92,7 +92,7 @@ class LinearProblem(System):
             for terminal in (*form.coefficients(), *form.constants())
         ]
         self._assembled_with: list[FloatArray] | None = None
-        self._load_vectors = [np.zeros_like(w.x.array) for w in iterates]
+        self._load_vectors: list[FloatArray] = []
 
         self._options = Options(petsc_options_prefix, self._defaults, petsc_options)
         self._solver = PETSc.KSP().create(self._comm)
@@ -118,15 +118,15 @@ class LinearProblem(System):
 
     @property
     def A(self) -> PETSc.Mat:
-        """The reduced matrix PᵀAP, brought up to date."""
-        self._update_matrices()
+        """The reduced matrix PᵀAP, as last assembled. Before a solve, reading it is collective."""
+        if self._assembled_with is None:
+            self._update_matrices()
         return self._operator.matrix
 
     @property
     def P_mat(self) -> PETSc.Mat | None:
-        """The reduced matrix of the preconditioner's forms, brought up to date."""
-        self._update_matrices()
-        return self._preconditioner.matrix if self._preconditioner else None
+        """The reduced matrix of the preconditioner's forms, as last assembled."""
+        return self._preconditioner.matrix if self._preconditioner and self.A else None
 
     @property
     def solver(self) -> PETSc.KSP:
@@ -142,11 +142,9 @@ class LinearProblem(System):
         ]
         for gauge in self._gauges:
             gauge.conserve_if_unforced(self._load_vectors[gauge.block])
-        for subspace, w in zip(self.subspaces, self._functions, strict=True):
+        for subspace in self.subspaces:
             subspace.update()
-            w.x.array[:] = 0
-        self._admit()
-        self._lift = [w.x.array.copy() for w in self._functions]
+        self._lift()
         self._reduce(self._residuals(), self._b, check=True)
         self._b.scale(-1)
         if not np.isfinite(self._b.norm(PETSc.NormType.INFINITY)):
@@ -155,8 +153,7 @@ class LinearProblem(System):
 
     def expand(self, x: PETSc.Vec) -> fem.Function | Sequence[fem.Function]:
         """Set `u` from a solution x of the system that `assemble` last returned, and return it."""
-        for w, lift in zip(self._functions, self._lift, strict=True):
-            w.x.array[:] = lift
+        self._lift()
         self._unknowns.add(x, self._functions)
         return self._deliver()
 
@@ -172,6 +169,12 @@ class LinearProblem(System):
             self._refine()
         return self._deliver()
 
+    def _lift(self) -> None:
+        """Start from a function that meets the conditions."""
+        for w in self._functions:
+            w.x.array[:] = 0
+        self._admit()
+
     def _refine(self) -> None:
         """Solve, and solve again for the residual formed on the carrier until nothing changes.
 
@@ -182,7 +185,7 @@ class LinearProblem(System):
         checked = self._solver.getType() == "preonly" or isinstance(
             self.subspaces[0], DivergenceFreeSubspace
         )
-        first_work = 0.0
+        first_work, lift = 0.0, self._largest([w.x.array for w in self._functions])
         for count in range(_MOST_REFINEMENTS):
             with_enough_workspace(
                 self._solver, self._options, lambda: self._solver.solve(residual, step)
@@ -193,7 +196,11 @@ class LinearProblem(System):
             self._x.axpy(1, step)
             work = self._comm.allreduce(np.abs(step.array_r) @ np.abs(residual.array_r))
             first_work = first_work or work
-            if not checked or work <= 1e-8 * first_work or (count and self._is_round_off(residual)):
+            if (
+                not checked
+                or work <= 1e-8 * first_work
+                or (count and self._is_round_off(residual, lift))
+            ):
                 return
             self._reduce(self._residuals(), residual)
             residual.scale(-1)
@@ -202,15 +209,14 @@ class LinearProblem(System):
         )
         raise RuntimeError(f"The linear solve left a large residual. {remedy}")
 
-    def _is_round_off(self, residual: PETSc.Vec) -> bool:
+    def _is_round_off(self, residual: PETSc.Vec, lift: float) -> bool:
         """Return whether a residual is noise beside the load and the boundary data."""
-        load, lift = (
-            max(self._comm.allgather(max(np.abs(v).max(initial=0) for v in vectors)))
-            for vectors in (self._load_vectors, self._lift)
-        )
-        largest = PETSc.NormType.INFINITY
+        load, largest = self._largest(self._load_vectors), PETSc.NormType.INFINITY
         matrix = max(block.norm(largest) for row in self._operator.blocks for block in row if block)
         return bool(residual.norm(largest) <= 1e-13 * (load + matrix * lift))
+
+    def _largest(self, vectors: Sequence[FloatArray]) -> float:
+        return max(self._comm.allgather(max(np.abs(v).max(initial=0) for v in vectors)))
 
     def _residuals(self) -> list[FloatArray]:
         if not anywhere(self._comm, [w.x.array.any() for w in self._functions]):

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_el.solvers.assembly import Blocks, ReducedForm
-from dolfinx_el.solvers.auxiliary_space import AUXILIARY_SPACE, linear_fields
+from dolfinx_el.solvers.auxiliary_space import AUXILIARY_SPACE, set_coarse_level
 from dolfinx_el.solvers.linear import LinearProblem
 from dolfinx_el.solvers.options import LU, Settings
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
@@ -63,16 +63,13 @@ class IterativeSaddlePoint(SaddlePoint):
         self._schur = ReducedForm(fem.form(schur), self.subspaces[1], self.subspaces[1])
 
     def _set_operators(self) -> None:
-        is_first = not self._schur.matrix
-        blocks = [[self._operator.blocks[0][0], None], [None, self._schur.assemble()]]
-        self._solver.setOperators(
-            self._operator.matrix, PETSc.Mat().createNest(blocks, comm=self._comm)
+        viscous, pc = self._operator.blocks[0][0], self._solver.getPC()
+        diagonal = PETSc.Mat().createNest(
+            [[viscous, None], [None, self._schur.assemble()]], comm=self._comm
         )
-        if is_first and self._solver.getPC().getType() == "fieldsplit":
+        self._solver.setOperators(self._operator.matrix, diagonal)
+        if pc.getType() == "fieldsplit":
             with self._options.applied():
-                self._solver.getPC().setUp()
-                velocity = self._solver.getPC().getFieldSplitSubKSP()[0].getPC()
-                if velocity.getType() == "mg":
-                    velocity.setMGInterpolation(
-                        1, linear_fields(cast(ConstrainedSubspace, self.subspaces[0]))
-                    )
+                pc.setUp()
+            if (velocity := pc.getFieldSplitSubKSP()[0].getPC()).getType() == "mg":
+                set_coarse_level(velocity, cast(ConstrainedSubspace, self.subspaces[0]), viscous)

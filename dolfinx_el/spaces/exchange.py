@@ -1,5 +1,6 @@
 """Arrays with an entry for each local index of DOLFINx index maps, and matrices between them."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -31,9 +32,12 @@ class Exchange:
 
     def __init__(self, comm: MPI.Comm, *maps: IndexMap, block_size: int = 1) -> None:
         self.comm = comm
-        self._vectors = [la.vector(index_map, block_size) for index_map in maps]
+        self._vectors = [la.vector(index_map, block_size) for index_map in maps if comm.size > 1]
         self.owned: BoolArray = np.concatenate(
-            [np.arange(len(v.array)) < block_size * v.index_map.size_local for v in self._vectors]
+            [
+                np.repeat([True, False], [block_size * m.size_local, block_size * m.num_ghosts])
+                for m in maps
+            ]
         )
         self.size = len(self.owned)
 
@@ -59,8 +63,6 @@ class Exchange:
 
     def _scatter(self, values: np.ndarray, add: bool) -> FloatArray:
         result = np.array(values, dtype=float)
-        if self.comm.size == 1:
-            return result
         start = 0
         for vector in self._vectors:
             part = result[start : start + len(vector.array)]
@@ -81,30 +83,32 @@ def distribute(
     Entries below 1e-12 are dropped. The matrices here are dimensionless, so those are zeros that
     cancellation has blurred, and they would widen every stencil.
     """
-    entries = local.tocoo()
-    i, j = (
-        n.numbers.astype(PETSc.IntType)[k]
-        for n, k in zip((rows, columns), entries.coords, strict=True)
-    )
-    kept = (i >= 0) & (j >= 0) & (np.abs(entries.data) > 1e-12)
-    i, j, values = i[kept], j[kept], entries.data[kept]
-
     starts = np.cumsum([0, *comm.allgather(rows.owned)])
-    if comm.size > 1:
-        away = np.flatnonzero((i < starts[comm.rank]) | (i >= starts[comm.rank + 1]))
-        owners = np.searchsorted(starts, i[away], side="right") - 1
-        parcels = [away[owners == rank] for rank in range(comm.size)]
-        received = comm.alltoall([(i[parcel], j[parcel], values[parcel]) for parcel in parcels])
-        at_home = [np.delete(array, away) for array in (i, j, values)]
-        i, j, values = map(np.concatenate, zip(at_home, *received, strict=True))
+    first, width = int(starts[comm.rank]), comm.allreduce(columns.owned)
+    column_numbers = columns.numbers.astype(PETSc.IntType)
 
-    shape = rows.owned, comm.allreduce(columns.owned)
-    mine = sparse.csr_array((values, (i - int(starts[comm.rank]), j)), shape)
-    return PETSc.Mat().createAIJ(
-        ((rows.owned, int(starts[-1])), (columns.owned, shape[1])),
-        csr=(mine.indptr.astype(PETSc.IntType), mine.indices.astype(PETSc.IntType), mine.data),
-        comm=comm,
-    )
+    def renumbered(selected: BoolArray) -> sparse.csr_array:
+        part = local[selected]
+        indices = column_numbers.take(part.indices)
+        part.data[(indices < 0) | (np.abs(part.data) < 1e-12)] = 0
+        part = sparse.csr_array((part.data, indices, part.indptr), (part.shape[0], width))
+        part.eliminate_zeros()
+        part.sum_duplicates()
+        return part
+
+    is_mine = (rows.numbers >= first) & (rows.numbers < first + rows.owned)
+    mine = renumbered(is_mine)
+    if comm.size > 1:
+        is_theirs = (rows.numbers >= 0) & ~is_mine
+        theirs = renumbered(is_theirs).tocoo()
+        i = rows.numbers[is_theirs][theirs.row]
+        parcels = (np.flatnonzero((i >= a) & (i < b)) for a, b in pairwise(starts))
+        received = comm.alltoall([(i[p], theirs.col[p], theirs.data[p]) for p in parcels])
+        i, j, values = map(np.concatenate, zip(*received, strict=True))
+        mine += sparse.csr_array((values, ((i - first).astype(j.dtype), j)), mine.shape)
+    indices = (array.astype(PETSc.IntType, copy=False) for array in (mine.indptr, mine.indices))
+    sizes = (rows.owned, int(starts[-1])), (columns.owned, width)
+    return PETSc.Mat().createAIJWithArrays(sizes, (*indices, mine.data), comm=comm)
 
 
 def scatter_matrix(

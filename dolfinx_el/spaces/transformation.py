@@ -79,30 +79,34 @@ class Transformation(NamedTuple):
     free: BoolArray
 
 
-def tangential_integrals(layout: Layout) -> tuple[sparse.csr_array, FloatArray]:
+def tangential_integrals(
+    layout: Layout, dof_count: int | None = None
+) -> tuple[sparse.csr_array, FloatArray]:
     """Return counter-clockwise ∫ v·t on each side from carrier DOFs, and w = |e|² / (2|T|).
 
     The Piola map takes the reference mean (F n̂ + τ t̂) / |t̂|² of v to J / det J times it, and
     t = J t̂, so the integral is a combination of the reference flux F and reference integral τ.
+    Only the first `dof_count` DOFs of each cell are counted.
     """
     triangulation, family = layout.triangulation, layout.space.family
-    dx, dy = triangulation.side_vectors().transpose(2, 0, 1)
-    normals = ref.clockwise(ref.TANGENTS).T  # the columns of J are sides 2 and 1
-    skew = dx * (dx[:, [2, 1]] @ normals) + dy * (dy[:, [2, 1]] @ normals)
-    skew /= 2 * triangulation.areas[:, None]
-    weights = (dx**2 + dy**2) / (2 * triangulation.areas[:, None])
+    dx, dy = np.ascontiguousarray(triangulation.side_vectors().T)
+    normals = ref.clockwise(ref.TANGENTS)  # the columns of J are sides 2 and 1
+    skew = dx * (normals @ dx[:0:-1]) + dy * (normals @ dy[:0:-1])
+    factors = np.vstack([skew, dx**2 + dy**2]).T / (2 * triangulation.areas[:, None])
 
-    flux, along = (
-        family.edge_integrals * (ref.COUNTER_CLOCKWISE / (ref.TANGENTS**2).sum(1))[:, None]
-    )
+    scales = ref.COUNTER_CLOCKWISE / np.square(ref.TANGENTS).sum(axis=1)
+    flux, along = family.edge_integrals[..., :dof_count] * scales[:, None]
     side, dof = np.nonzero((flux != 0) | (along != 0))
-    values = skew[:, side] * flux[side, dof] + weights[:, side] * along[side, dof]
-    if not family.is_scalar:
-        for edge, dofs in enumerate(family.local_dofs(1)):  # F, m, ... are odd, even, ... in t
-            values[:, np.isin(dof, dofs[::2])] *= triangulation.directions[:, [edge]]
-    starts = np.append(0, np.tile(np.bincount(side), triangulation.size).cumsum()).astype(np.int32)
+    of_side = side == np.arange(3)[:, None]
+    values = factors @ np.vstack([of_side * flux[side, dof], of_side * along[side, dof]])
+    if not family.is_scalar:  # F, m, ... are odd, even, ... in the direction of their edge
+        odd = np.array([np.isin(dof, dofs[::2]) for dofs in family.local_dofs(1)])
+        values *= 1 + (triangulation.directions - 1.0) @ odd
+    starts = np.append(0, np.tile(of_side.sum(axis=1), triangulation.size).cumsum()).astype(
+        np.int32
+    )
     entries = values.ravel(), layout.cell_dofs.take(dof, axis=1).ravel(), starts
-    return sparse.csr_array(entries, (weights.size, layout.shape[1])), weights.ravel()
+    return sparse.csr_array(entries, (skew.size, layout.shape[1])), factors[:, 3:].ravel()
 
 
 def nodal(layout: Layout, constraints: Constraints) -> Transformation:
@@ -157,13 +161,19 @@ def condensed(layout: Layout, constraints: Constraints) -> Transformation:
     c. A corner cell takes the mean of the changes that its sides ask for. What stays unknown is
     the rest: for EL, a flux on each edge and a c in each cell.
 
-    The divergence's slopes d are not unknowns, but their columns are kept to recover pressures.
+    The divergence's slopes d are not unknowns, but a linear pressure is recovered from their
+    columns.
     """
     triangulation, (size, count) = layout.triangulation, layout.shape
-    boundary, edges = triangulation.boundary, triangulation.cell_edges.ravel()
-    m, c = layout.normal[:, 0 if layout.space.family.is_scalar else 1], layout.interior[:, 0]
-    integrals, weights = tangential_integrals(layout)
-    mismatch = integrals - _tangential_parameters(layout, boundary[constraints.tangential])
+    family, boundary, edges = (
+        layout.space.family,
+        triangulation.boundary,
+        triangulation.cell_edges.ravel(),
+    )
+    m, c = layout.normal[:, 0 if family.is_scalar else 1], layout.interior[:, 0]
+    up_to_c = None if family.pressure_degree == 1 else family.local_dofs(2)[0, 0] + 1
+    mismatch, weights = tangential_integrals(layout, up_to_c)
+    mismatch -= _tangential_parameters(layout, boundary[constraints.tangential])
 
     held = boundary[constraints.normal & constraints.tangential]
     into_c = scatter_matrix(c, np.arange(len(c)), 1.0, (count, len(c)))

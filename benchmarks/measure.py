@@ -1,0 +1,102 @@
+"""Time one solver on one mesh, in a process of its own so that its peak memory is its own."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+OVERSUBSCRIBE = {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+
+
+def measure(solver: str, n: int, ranks: int = 1, **options: object) -> dict | None:
+    """Return the figures of `run`, or None if the solver failed."""
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    command = [
+        *launcher,
+        sys.executable,
+        __file__,
+        json.dumps({"solver": solver, "n": n, **options}),
+    ]
+    done = subprocess.run(
+        command, env=os.environ | ONE_THREAD | OVERSUBSCRIBE, capture_output=True, text=True
+    )
+    if done.returncode:
+        print(f"{solver} failed at n = {n} with {options}:\n{done.stderr[-400:]}", file=sys.stderr)
+        return None
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def run(solver: str, n: int, graded: bool = False, resolve: bool = True, **options: object) -> dict:
+    """Solve on the n × n square, and return times in seconds, memory in MB, and errors."""
+    from mpi4py import MPI
+    from petsc4py import PETSc
+
+    import dolfinx
+    import numpy as np
+    import peers
+
+    comm = MPI.COMM_WORLD
+    mesh = dolfinx.mesh.create_unit_square(comm, n, n)
+    if graded:  # cells shrink towards one corner, to a hundredth of their width
+        x = mesh.geometry.x[:, :2]
+        x *= 0.01 + 0.99 * x.max(axis=1, keepdims=True)
+    if solver == "NGSolve HDG":
+        import ngsolve_peer
+
+        mesh, create = ngsolve_peer.convert(mesh), ngsolve_peer.HybridHdiv
+    elif solver == "dolfinx_el":
+        create = peers.EnrichedLinear
+    else:
+        options["pair"], _, variant = solver.partition(", ")
+        create = peers.IteratedPenalty if variant else peers.MixedPair
+    if solver != "NGSolve HDG":  # compile the forms
+        warm = create(dolfinx.mesh.create_unit_square(comm, 8, 8), **options)
+        warm.assemble(), warm.solve(1.0)
+
+    def clock() -> float:
+        comm.barrier()
+        return time.perf_counter()
+
+    PETSc.Log.begin()
+    times = [clock()]
+    problem = create(mesh, **options)
+    times.append(clock())
+    unknowns = problem.assemble()
+    times.append(clock())
+    problem.solve(1.0)
+    times.append(clock())
+    set_up, assembly, solution = np.diff(times)
+    assembly -= getattr(problem, "compile_time", 0.0)
+    events = (PETSc.Log.Event(f"MatCholFctr{stage}") for stage in ("Sym", "Num"))
+    factorisation = getattr(
+        problem, "factorisation_time", sum(e.getPerfInfo()["time"] for e in events)
+    )
+    result = {
+        "cells": 2 * n**2,
+        "unknowns": unknowns,
+        "set-up": set_up,
+        "assembly": assembly,
+        "factorisation": factorisation,
+        "solves": solution - factorisation,
+        "total": set_up + assembly + solution,
+        "memory": comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024),
+        "errors": problem.errors(),
+    }
+    if solver == "dolfinx_el":
+        result["iterations"] = problem.problem.solver.getIterationNumber()
+    if resolve:
+        start = clock()
+        problem.solve(1e-6)
+        result |= {"second solve": clock() - start, "errors at 1e-6": problem.errors()}
+    return result if comm.rank == 0 else {}
+
+
+if __name__ == "__main__":
+    if figures := run(**json.loads(sys.argv[1])):
+        print(json.dumps(figures))

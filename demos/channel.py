@@ -1,0 +1,66 @@
+"""Stokes flow through a channel from a mesh file: parabolic inflow, no-slip walls and an outflow."""
+
+import argparse
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+
+import dolfinx_el as el
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--mesh", type=Path, default=Path(__file__).parent / "meshes/channel.msh")
+parser.add_argument("--inlet", default="inlet", help="name or number of a straight boundary")
+parser.add_argument("--outlet", nargs="+", default=["outlet"], help="names or numbers")
+parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the results")
+args = parser.parse_args()
+comm = MPI.COMM_WORLD
+
+
+def report(line):
+    if comm.rank == 0:
+        print(line)
+
+
+started = time.perf_counter()
+try:
+    data = el.read_mesh(args.mesh, comm)
+    mesh, inlet, outlet = data.mesh, data.boundary(args.inlet), data.boundary(*args.outlet)
+except (OSError, ValueError) as error:
+    raise SystemExit(error if comm.rank == 0 else 1) from None
+read = time.perf_counter()
+
+# A parabola of peak speed 1 between the inlet's ends, along the inward normal.
+nodes = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, 1, inlet).ravel(), :2]
+nodes = np.concatenate(comm.allgather(nodes))
+centre = dolfinx.fem.Constant(mesh, (nodes.min(axis=0) + nodes.max(axis=0)) / 2)
+half_width = dolfinx.fem.Constant(mesh, np.hypot(*np.ptp(nodes, axis=0)) / 2)
+offset = (ufl.SpatialCoordinate(mesh) - centre) / half_width
+inflow = -(1 - ufl.dot(offset, offset)) * ufl.FacetNormal(mesh)
+
+problem = el.StokesProblem(mesh, bcs=[el.Velocity(inlet, inflow), el.Traction(outlet)])
+u, p = problem.solve()
+solved = time.perf_counter()
+problem.solve()
+resolved = time.perf_counter()
+
+divergence, gradient = el.norm(ufl.div(u)), el.norm(ufl.grad(u))
+flux_in, flux_out = -el.flux(u, inlet), el.flux(u, outlet)
+cells = mesh.topology.index_map(2).size_global
+report(f"mesh      {args.mesh.name}: {cells:,} cells on {comm.size} rank(s)")
+report(f"unknowns  {problem.A.getSize()[0]:,} in the divergence-free basis")
+report(f"reading   {read - started:.3f} s")
+report(
+    f"solving   {solved - read:.3f} s, with any compiling of forms; again {resolved - solved:.3f} s"
+)
+report(f"‖div u‖   {divergence:.1e}, where ‖∇u‖ = {gradient:.4g}")
+report(f"flux      in {flux_in:.12g}, out {flux_out:.12g}, difference {flux_in - flux_out:.1e}")
+
+fields, picture = (args.output / f"{args.mesh.stem}.{suffix}" for suffix in ("pvd", "png"))
+el.write(fields, u, p)
+el.plot(u, p, path=picture)
+report(f"wrote     {fields} for ParaView, and {picture}")
