@@ -47,7 +47,7 @@ def parabola(x, mean):
 
 def dfg_2d1():
     """Steady flow past the cylinder at Re 20."""
-    mesh, cylinder, bcs = channel(lambda x: parabola(x, 0.2), 0.0005, 0.0047, 0.015, 0.1)
+    mesh, cylinder, bcs = channel(lambda x: parabola(x, 0.2), 0.0008, 0.025, 0.025, 0.032)
     problem = el.NavierStokesProblem(mesh, nu=1e-3, bcs=bcs)
     u, p = problem.solve()
     front, back = el.evaluate(p, FRONT_AND_BACK)
@@ -55,7 +55,7 @@ def dfg_2d1():
     return mesh, values, published.DFG_2D1, (0.05, 0.5, 1), divergence_ratio(u)
 
 
-def dfg_2d3(dt=0.005, sizes=(0.001, 0.007, 0.02)):
+def dfg_2d3(dt=0.005, sizes=(0.0015, 0.008, 0.02, 0.12)):
     """Flow past the cylinder as the inflow rises to Re 100 and falls again."""
     mesh, cylinder, bcs = channel(lambda x, t: parabola(x, np.sin(np.pi * t / 8)), *sizes)
     flow = el.UnsteadyNavierStokesProblem(mesh, nu=1e-3, dt=dt, bcs=bcs)
@@ -104,7 +104,7 @@ if __name__ == "__main__":
                 else f" ({'within' if gap <= target else 'MISSES'} {target}%)"
             )
             lines.append(
-                f"  {label:20} {value:10.6f}  published {reference:10.6f}  off by {gap:.3f}%{verdict}"
+                f"  {label:20}{value:10.6f}, published {reference:9.6f}, off {gap:.3f}%{verdict}"
             )
             missed |= not gap <= target
         if divergence is not None:

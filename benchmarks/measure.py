@@ -9,6 +9,7 @@ import time
 
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 OVERSUBSCRIBE = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
@@ -24,7 +25,10 @@ def measure(solver: str, n: int, ranks: int = 1, **options: object) -> dict | No
         json.dumps({"solver": solver, "n": n, **options}),
     ]
     done = subprocess.run(
-        command, env=os.environ | ONE_THREAD | OVERSUBSCRIBE, capture_output=True, text=True
+        command,
+        env=os.environ | ONE_THREAD | (OVERSUBSCRIBE if ranks > os.cpu_count() else {}),
+        capture_output=True,
+        text=True,
     )
     if done.returncode:
         print(f"{solver} failed at n = {n} with {options}:\n{done.stderr[-400:]}", file=sys.stderr)
@@ -85,7 +89,7 @@ def run(solver: str, n: int, graded: bool = False, resolve: bool = True, **optio
         "factorisation": factorisation,
         "solves": solution - factorisation,
         "total": set_up + assembly + solution,
-        "memory": comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024),
+        "memory": comm.allreduce(peak_memory()),
         "errors": problem.errors(),
     }
     if solver == "dolfinx_el":
@@ -97,6 +101,30 @@ def run(solver: str, n: int, graded: bool = False, resolve: bool = True, **optio
     return result if comm.rank == 0 else {}
 
 
+def loop(solver: str, n: int) -> dict:
+    """Build, solve and drop n problems on new meshes, and return the peak memory at each fifth."""
+    from mpi4py import MPI
+
+    import dolfinx
+
+    import dolfinx_el as el
+
+    comm, memory = MPI.COMM_WORLD, []
+    for count in range(1, n + 1):
+        mesh = dolfinx.mesh.create_unit_square(comm, 16, 16)
+        method = ("divergence-free", "saddle-point", "iterative")[count % 3]
+        el.StokesProblem(mesh, lambda x: (x[1], 0), method=method).solve()
+        if count % (n // 5) == 0:
+            memory.append(comm.allreduce(peak_memory()))
+    return {"memory": memory} if comm.rank == 0 else {}
+
+
+def peak_memory() -> float:
+    """Return the most memory that this process has held, in MB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
 if __name__ == "__main__":
-    if figures := run(**json.loads(sys.argv[1])):
+    case = json.loads(sys.argv[1])
+    if figures := (loop if case["solver"] == "loop" else run)(**case):
         print(json.dumps(figures))

@@ -12,7 +12,7 @@
 # # Your own UFL forms: Brinkman flow
 #
 # The equation $-\varepsilon^2 \Delta u + u + \nabla p = 0$, with $\operatorname{div} u = 0$, runs
-# from Stokes flow at large $\varepsilon$ to Darcy flow through a porous medium at $\varepsilon = 0$.
+# from Stokes flow at large $\varepsilon$ to Darcy flow through porous rock at $\varepsilon = 0$.
 # Few elements are stable at both ends. A unit pressure drop along a channel drives the flux
 # $1 - 2\varepsilon \tanh(1 / 2\varepsilon)$.
 

@@ -1,4 +1,4 @@
-"""Stokes flow through a channel from a mesh file: parabolic inflow, no-slip walls and an outflow."""
+"""Stokes flow in a channel from a mesh file: parabolic inflow, no-slip walls and an outflow."""
 
 import argparse
 import time

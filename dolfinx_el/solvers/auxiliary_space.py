@@ -25,7 +25,7 @@ AUXILIARY_SPACE = {
     "mg_levels_pc_type": "sor",
     "mg_coarse_ksp_type": "preonly",
     "mg_coarse_pc_type": "gamg",
-    "mg_coarse_pc_gamg_threshold": 0.06,  # these settings keep graded meshes as fast as uniform ones
+    "mg_coarse_pc_gamg_threshold": 0.06,  # these keep graded meshes as fast as uniform ones
     "mg_coarse_pc_mg_multiplicative_cycles": 2,
     "mg_coarse_pc_gamg_aggressive_coarsening": 0,
     "mg_coarse_mg_levels_pc_type": "sor",

@@ -1,0 +1,200 @@
+"""Time this package and its peers on Stokes flow in the unit square, and check how it scales.
+
+    make bench                      everything, in about half an hour
+    make bench ARGS="peers ranks"   some of the parts
+    make bench ARGS=--small         everything on meshes an eighth as fine, to try it out
+
+Run it on an idle machine, and compare times only within one run.
+"""
+
+import argparse
+import importlib.util
+import json
+import math
+from functools import cache
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from measure import measure
+
+OURS, HDG = "dolfinx_el", "NGSolve HDG"
+PAIRS = ["Taylor–Hood", "Crouzeix–Raviart", "BDM1", "Scott–Vogelius"]
+PEERS = PAIRS + [f"{pair}, iterated penalty" for pair in PAIRS[1:]]
+ORDERINGS = {2: "AMF", 3: "SCOTCH", 4: "PORD", 5: "METIS"}
+PHASES = ["set-up", "assembly", "factorisation", "solves", "total"]
+
+
+def fastest(solver, n, settings=({}, {}), **options):
+    """Return the figures of the fastest of one run with each of the settings."""
+    runs = [(measure(solver, n, **setting, **options), setting) for setting in settings]
+    return min((run | setting for run, setting in runs if run), key=lambda run: run["total"])
+
+
+@cache
+def best_settings(solver, n):
+    """Return a peer's two fastest MUMPS settings: the ordering, and whether to pair up pivots."""
+    if solver not in PEERS:
+        return {}, {}
+    settings = [
+        {"mumps": [(7, ordering), (12, pairing), (14, 100)]}
+        for ordering in ORDERINGS
+        for pairing in ((1, 2) if solver in PAIRS else (1,))
+    ]
+    runs = [measure(solver, n, resolve=False, **setting) for setting in settings]
+    ranking = sorted((run["total"], index) for index, run in enumerate(runs) if run)
+    return tuple(settings[index] for _, index in ranking[:2])
+
+
+def outside(run):
+    """Return the time spent outside the factorisation."""
+    return run["total"] - run["factorisation"]
+
+
+def row(*cells):
+    """Return a row of a Markdown table."""
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+def verdict(label, value, least=0.0, most=math.inf):
+    """Print a figure beside its target."""
+    target = f"at least {least:.3g}" if least else f"at most {most:.3g}"
+    print(
+        f"  {label}: {value:.3g} (target {target}: {'met' if least <= value <= most else 'MISSED'})"
+    )
+
+
+def peers(n, folder):
+    """Time, memory and errors beside the other solvers."""
+    solvers = [OURS, *PEERS]
+    if importlib.util.find_spec("ngsolve"):
+        solvers.append(HDG)
+    else:
+        print("NGSolve is left out: it comes with the `bench` extra.")
+    columns = " | ".join([*PHASES, "MB", "error, ν = 1", "error, ν = 1e-6", "‖div u‖"])
+    print(f"| {2 * n**2:,} cells | ordering | unknowns | {columns} |\n|{'---|' * 12}")
+    results = {}
+    for solver in solvers:
+        settings = best_settings(solver, n // 2)
+        results[solver] = [fastest(solver, n // k, settings[:1]) for k in (8, 4, 2)]
+        results[solver].append(run := fastest(solver, n, settings))
+        ordering = ORDERINGS[run["mumps"][0][1]] if "mumps" in run else "default"
+        errors = run["errors"][0], run["errors at 1e-6"][0], run["errors"][2]
+        cells = [
+            solver,
+            ordering,
+            f"{run['unknowns']:,}",
+            *(f"{run[phase]:.2f}" for phase in PHASES),
+        ]
+        cells += [f"{run['memory']:.0f}", *(f"{error:.1e}" for error in errors)]
+        print(row(*cells), flush=True)
+    (folder / "peers.json").write_text(json.dumps(results, indent=1))
+    draw(results, folder / "error_against_time.png")
+
+    last = {solver: runs[-1] for solver, runs in results.items()}
+    ours = last.pop(OURS)
+    for solver in ("Taylor–Hood", "BDM1", "BDM1, iterated penalty"):
+        verdict(f"speed-up over {solver}", last[solver]["total"] / ours["total"], least=6)
+    rivals = [run for solver, run in last.items() if solver.startswith(("BDM1", "Scott", "NG"))]
+    for figure in ("total", "memory"):
+        best = min(run[figure] for run in rivals)
+        verdict(f"best divergence-free peer's {figure} over ours", best / ours[figure], least=1)
+    verdict("second solve over first", ours["second solve"] / ours["total"], most=1 / 5)
+
+
+def draw(results, path):
+    """Plot each solver's velocity error against its time."""
+    figure = Figure(figsize=(11, 4), layout="constrained")
+    panels = figure.subplots(1, 2, sharex=True)
+    for ax, key, nu in zip(panels, ("errors", "errors at 1e-6"), ("1", "1e-6"), strict=True):
+        for solver, runs in results.items():
+            style = {"color": "black", "linewidth": 2.5, "zorder": 3} if solver == OURS else {}
+            points = [run["total"] for run in runs], [run[key][0] for run in runs]
+            ax.loglog(*points, "o--" if "penalty" in solver else "o-", label=solver, ms=4, **style)
+        ax.set(title=f"ν = {nu}", xlabel="seconds", ylabel="velocity error in L²")
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    figure.savefig(path, dpi=100)
+
+
+def scaling(n, _):
+    """Time, memory and round-off as the mesh grows."""
+    sizes = [round(2 * n / math.sqrt(10)), 2 * n, 4 * n]
+    small, large = (fastest(OURS, size, resolve=False) for size in sizes[:2])
+    huge = fastest(OURS, sizes[2], [{}], resolve=False)
+    rival = fastest("Taylor–Hood", 2 * n, best_settings("Taylor–Hood", n // 2)[:1], resolve=False)
+    print(f"| solver | cells | {' | '.join(PHASES)} | MB | error |\n|{'---|' * 9}")
+    for solver, run in ((OURS, small), (OURS, large), (OURS, huge), ("Taylor–Hood", rival)):
+        times = " | ".join(f"{run[phase]:.2f}" for phase in PHASES)
+        print(
+            row(
+                solver,
+                f"{run['cells']:,}",
+                times,
+                f"{run['memory']:.0f}",
+                f"{run['errors'][0]:.3e}",
+            )
+        )
+    verdict("memory over Taylor–Hood's", large["memory"] / rival["memory"], most=1 / 3)
+    verdict(
+        "10× the cells, time outside the factorisation", outside(large) / outside(small), most=12
+    )
+    verdict("10× the cells, memory", large["memory"] / small["memory"], most=12)
+    verdict("GB on the finest mesh", huge["memory"] / 1024, most=12)
+    verdict(
+        "L² rate on the finest mesh", math.log2(large["errors"][0] / huge["errors"][0]), least=1.99
+    )
+
+
+def ranks(n, _):
+    """Two ranks against one."""
+    one, two = (fastest(OURS, 2 * n, [{}] * 3, ranks=count, resolve=False) for count in (1, 2))
+    for count, run in enumerate((one, two), 1):
+        print(
+            f"  {count} rank(s), {run['cells']:,} cells:",
+            *(f"{phase} {run[phase]:.2f}" for phase in PHASES),
+        )
+    verdict("speed-up outside the factorisation", outside(one) / outside(two), least=1.6)
+
+
+def iterations(n, _):
+    """MINRES iterations as the mesh grows."""
+    sizes = [n // 8, n // 2, 2 * n]
+    print(
+        row("mesh", "ranks", *(f"{2 * size**2:,} cells" for size in sizes)),
+        row(*["---"] * 5),
+        sep="\n",
+    )
+    growth = 0.0
+    for graded in (False, True):
+        table = []
+        for count in (1, 2, 4):
+            options = {"method": "iterative", "graded": graded, "ranks": count, "resolve": False}
+            table.append([fastest(OURS, size, [{}], **options)["iterations"] for size in sizes])
+            print(
+                row("graded" if graded else "uniform", count, *table[-1]),
+                flush=True,
+            )
+        growth = max(growth, max(map(max, table)) / table[0][0])
+    verdict("most iterations over those of the coarsest mesh on one rank", growth, most=1.25)
+
+
+def loop(n, _):
+    """Memory while problems are built and dropped on two ranks."""
+    count = 1000 * n // 256
+    memory = measure("loop", count, ranks=2)["memory"]
+    print(f"  MB after each fifth of {count:,} problems:", *(f"{value:.1f}" for value in memory))
+    verdict("last over first", memory[-1] / memory[0], most=1.02)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (peers, scaling, ranks, iterations, loop)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", choices=parts)
+    parser.add_argument("--small", action="store_true")
+    parser.add_argument("--output", type=Path, default=Path("output/bench"))
+    args = parser.parse_args()
+    args.output.mkdir(parents=True, exist_ok=True)
+    for name in args.parts or parts:
+        print(f"\n{parts[name].__doc__}\n", flush=True)
+        parts[name](32 if args.small else 256, args.output)

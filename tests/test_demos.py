@@ -1,0 +1,137 @@
+"""Each demo runs at a small size, and its key number is right. So does the manual's code."""
+
+import re
+import runpy
+import shutil
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import dolfinx_el as el
+from benchmarks import published
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True)
+def scratch(folder, monkeypatch):
+    if MPI.COMM_WORLD.rank == 0:
+        shutil.copytree(ROOT / "demos/meshes", folder / "demos/meshes")
+    MPI.COMM_WORLD.barrier()
+    monkeypatch.chdir(folder)
+    yield
+    plt.close("all")
+
+
+def run(name, **parameters):
+    """Run a demo with other values on its parameter lines, and return its variables."""
+    path = ROOT / "demos" / f"{name}.py"
+    source, variables = path.read_text(), {"__file__": str(path)}
+    for key, value in parameters.items():
+        source, count = re.subn(rf"^{key} = \S+", f"{key} = {value}", source, flags=re.MULTILINE)
+        assert count == 1
+    exec(compile(source, path, "exec"), variables)
+    return variables
+
+
+def test_channel(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["channel.py", "--inlet", "outlet", "--outlet", "1"])
+    demo = runpy.run_path(str(ROOT / "demos/channel.py"))
+    assert [demo["flux_in"], demo["flux_out"]] == pytest.approx([2 / 3 * 0.41] * 2, rel=1e-12)
+    assert demo["divergence"] < 1e-10 * demo["gradient"]
+    assert Path("output/channel.pvd").exists()
+    assert Path("output/channel.png").exists()
+
+
+def test_first_stokes():
+    demo = run("first_stokes", n=8)
+    assert demo["outflow"] == pytest.approx(2 / 3, rel=1e-12)
+    assert demo["drag"] == pytest.approx(12, rel=0.02)
+
+
+def test_pressure_robustness():
+    ours, theirs = run("pressure_robustness", n=8)["errors"].values()
+    assert ours == pytest.approx([ours[0]] * 4, rel=1e-6)
+    assert theirs[0] < ours[0] < 1e-3 * theirs[-1]
+
+
+def test_basis():
+    demo = run("basis", n=4)
+    assert (demo["P"].size[1], demo["Z"].size[1]) == (40 + 18, 9 + 18)
+
+
+def test_eigenmodes():
+    demo = run("eigenmodes", n=12)
+    assert demo["limit"] == pytest.approx(published.SQUARE_EIGENVALUES[0], rel=2e-3)
+    assert demo["values"][1] == pytest.approx(demo["values"][2], rel=1e-9)
+
+
+def test_plate():
+    assert run("plate", n=16)["centre"] == pytest.approx(published.CLAMPED_CENTRE, rel=0.05)
+
+
+def test_cylinder():
+    demo = run("cylinder", end=0.1)
+    assert demo["drag"] == pytest.approx(published.DFG_2D1["drag"], rel=0.02)
+    assert len(demo["lifts"]) == 10
+    assert np.abs(demo["lifts"]).max() < 1
+
+
+def test_cavity():
+    assert run("cavity", n=48)["strength"] == pytest.approx(published.CAVITY["ψ min"], rel=0.05)
+
+
+def test_brinkman():
+    demo = run("brinkman", n=24)
+    exact = [1 - 2 * np.tanh(0.5), 1 - 0.2 * np.tanh(5), 0.98, 1]
+    assert list(demo["fluxes"].values()) == pytest.approx(exact, rel=0.03)
+    assert max(demo["gaps"]) < 1e-10
+
+
+def test_cooks_membrane():
+    assert run("cooks_membrane", n=32)["rise"] == pytest.approx(published.COOKS_MEMBRANE, rel=0.01)
+
+
+def test_natural_convection():
+    nusselt = run("natural_convection", n=24)["nusselt"]
+    assert list(nusselt.values()) == pytest.approx([1.118, 2.243, 4.519], rel=0.04)
+
+
+def test_every_demo_has_a_test():
+    assert all(f"test_{path.stem}" in globals() for path in (ROOT / "demos").glob("*.py"))
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), flags=re.MULTILINE | re.DOTALL)
+
+
+def test_readme_script_conserves_mass():
+    (script,), variables = python_blocks(ROOT / "README.md"), {}
+    exec(script, variables)
+    assert el.flux(variables["u"], variables["outlet"]) == pytest.approx(0.41 * 2 / 3, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in sorted((ROOT / "docs").glob("*.md")) if python_blocks(page)],
+    ids=lambda page: page.stem,
+)
+def test_manual_code_runs_and_its_results_are_finite(page):
+    variables = {}
+    for block in python_blocks(page):
+        exec(compile(block, page, "exec"), variables)
+    assert "el" in variables
+    fields = [value for value in variables.values() if isinstance(value, dolfinx.fem.Function)]
+    assert all(np.isfinite(field.x.array).all() for field in fields)
+
+
+@pytest.mark.serial
+def test_api_page_lists_every_public_name():
+    page = (ROOT / "docs/api.md").read_text()
+    assert [name for name in el.__all__ if not re.search(rf"`{name}\b", page)] == []
