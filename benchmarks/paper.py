@@ -73,6 +73,7 @@ def draw_convergence(tables, constants, path):
     last.loglog(h, constants, "o-", label="V1–P0")
     last.loglog(h, h / 3, "k--", label="h")
     last.set(title="Appendix", xlabel="h", ylabel="inf-sup constant")
+    last.minorticks_off()
     last.legend()
     figure.savefig(path, dpi=110)
 

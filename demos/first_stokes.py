@@ -66,4 +66,4 @@ if mesh.comm.rank == 0:
 # To look at the flow in ParaView, open this file.
 
 # %%
-el.write("output/first_stokes.pvd", u, p)
+path = el.write("output/first_stokes.pvd", u, p)

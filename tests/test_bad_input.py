@@ -115,7 +115,14 @@ def test_bad_arguments(mesh, options, message):
 
 
 @pytest.mark.parametrize(
-    "options", [{"f": "up"}, {"f": (1j, 0)}, {"bcs": [el.Slip(2)]}, {"bcs": [el.Free(top)]}]
+    "options",
+    [
+        {"f": "up"},
+        {"f": (1j, 0)},
+        {"bcs": [el.Slip(2)]},
+        {"bcs": [el.Free(top)]},
+        {"bcs": el.Slip(top)},
+    ],
 )
 def test_wrong_types(mesh, options):
     with pytest.raises(TypeError):
@@ -240,3 +247,26 @@ def test_source_in_a_hole_has_no_stream_function():
     bcs = [el.Velocity(everywhere, lambda x: x[:2] / (x[0] ** 2 + x[1] ** 2))]
     with pytest.raises(ValueError, match="net flux"):
         el.stream_function(el.StokesProblem(meshes.annulus(2), bcs=bcs).solve()[0])
+
+
+def test_coarse_mesh_does_not_hide_a_real_imbalance():
+    mesh = meshes.plain_square(8)
+    quadratic = fem.Function(fem.functionspace(mesh, ("Lagrange", 2, (2,))))
+    quadratic.interpolate(lambda x: parabola(x) * (1 - 0.02 * x[0]))
+    for bc in (
+        el.Velocity(everywhere, quadratic),
+        el.Velocity(left, lambda x: (abs(x[1] - 0.5) < 0.05, 0)),
+    ):
+        with pytest.raises(ValueError, match="net inflow"):
+            el.StokesProblem(mesh, bcs=[bc]).solve()
+
+
+def test_point_loads_that_a_rank_lacks_or_that_are_not_finite(mesh):
+    loads = [((0.5, 0.5), 1.0 if COMM.size > 1 else np.nan)] if COMM.rank == 0 else []
+    with pytest.raises(ValueError, match="same point loads"):
+        el.BiharmonicProblem(mesh, point_loads=loads).solve()
+
+
+def test_data_that_has_no_value_in_the_cells(mesh):
+    with pytest.raises(ValueError, match="cannot be evaluated"):
+        el.StokesProblem(mesh, ufl.FacetNormal(mesh)).solve()

@@ -112,3 +112,9 @@ def test_inf_sup_matches_a_dense_solve_and_no_pressure_is_spurious(element, degr
     positive = values[values > 1e-10]
     assert len(positive) == 32 * (1 + 2 * degree) - 1
     assert el.inf_sup(mesh, element) == pytest.approx(np.sqrt(positive[[0, -1]]), rel=1e-6)
+
+
+def test_inf_sup_falls_with_the_thickness_of_a_domain():
+    points, cells = meshes.grid(6, jitter=0)
+    thin, thinner = (el.inf_sup(meshes.build(points * [1, e], cells))[0] / e for e in (1e-2, 1e-5))
+    assert thinner == pytest.approx(thin, rel=0.01)

@@ -198,3 +198,13 @@ def test_time_step_must_be_positive(dt):
 def test_progress_bar_shows_on_the_first_rank(capsys):
     list(moving_vortex(meshes.square(2), 0.1).run(0.2))
     assert ("t = 0.2 of 0.2" in capsys.readouterr().err) == (MPI.COMM_WORLD.rank == 0)
+
+
+def test_failed_step_leaves_the_flow_as_it_was():
+    lid = el.Velocity(top, lambda x, t: (1.0 if t < 0.07 else np.nan, 0))
+    flow = el.UnsteadyNavierStokesProblem(meshes.square(3), nu=1, dt=0.1, bcs=[lid])
+    before = flow.u.copy()
+    with pytest.raises(RuntimeError, match=r"from t = 0 to t = 0\.1 .*not finite"):
+        flow.step()
+    assert flow.t == 0
+    assert distance(before, flow.u) == 0

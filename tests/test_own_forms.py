@@ -215,3 +215,52 @@ def test_newton_failure_reports_its_history():
     )
     with pytest.raises(RuntimeError, match=r"DIVERGED_MAX_IT.*history: \[\S+, \S+\].*Try"):
         problem.solve()
+
+
+def test_weighted_divergence_is_not_held_to_the_plain_flux():
+    mesh = meshes.square(8)
+    a, _, (bc,), _, mass = stokes_forms(mesh)
+    (v, u), (q, p), r = a[0][0].arguments(), mass.arguments(), 1 + ufl.SpatialCoordinate(mesh)[0]
+    blocks = [[a[0][0], -p * div(r * v) * dx], [-q * div(r * u) * dx, None]]
+    bcs = [el.dirichletbc(lambda x: (1 / (1 + x[0]), 0), everywhere, bc.function_space)]
+    flow, _ = el.LinearProblem(blocks, [None, None], bcs=bcs, **PREFIX).solve()
+    assert error(flow, lambda x: np.array([1 / (1 + x[0]), 0 * x[0]])) < 5e-3
+
+
+def test_continuity_load_of_round_off_is_accepted():
+    a, L, (bc,), _, _ = stokes_forms(meshes.square(4))
+    V, (q,) = bc.function_space, L[1].arguments()
+    options = {"bcs": [el.dirichletbc((0, 0), everywhere, V)], **PREFIX}
+    first, _ = el.LinearProblem(a, L, **options).solve()
+    assert (
+        distance(first, el.LinearProblem(a, [L[0], q * div(first) * dx], **options).solve()[0])
+        < 1e-10
+    )
+
+
+@pytest.mark.parametrize("divergence_free", [False, True])
+def test_net_inflow_is_refused_beside_a_scalar_without_conditions(divergence_free):
+    mesh = meshes.square(4)
+    a, _, (bc,), _, _ = stokes_forms(mesh)
+    V, S = bc.function_space, fem.functionspace(mesh, ("Lagrange", 1))
+    heat = ufl.TrialFunction(S) * ufl.TestFunction(S) * dx
+    blocks = (
+        [[a[0][0], None], [None, heat]]
+        if divergence_free
+        else [[*a[0], None], [*a[1], None], [None, None, heat]]
+    )
+    bcs = [el.dirichletbc((0, 0), everywhere, V), el.dirichletbc((1, 0), left, V)]
+    problem = el.LinearProblem(
+        blocks, [None] * len(blocks), bcs=bcs, divergence_free=divergence_free, **PREFIX
+    )
+    with pytest.raises(ValueError, match="net inflow of 1 "):
+        problem.solve()
+
+
+def test_ordinary_spaces_follow_a_moving_mesh():
+    S = fem.functionspace(mesh := meshes.square(3), ("Lagrange", 1))
+    t, s = ufl.TrialFunction(S), ufl.TestFunction(S)
+    problem = el.LinearProblem(t * s * dx, s * dx, **PREFIX)
+    problem.solve()
+    mesh.geometry.x[:] *= 3
+    assert error(problem.solve(), lambda x: 1.0) < 1e-12

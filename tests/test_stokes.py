@@ -212,3 +212,29 @@ def test_dropped_problems_free_their_communicators():
     alive = sum(owner() is not None for owner, _ in garbage._watched)
     assert len(garbage._watched) <= alive + 3
     assert MPI.COMM_WORLD.allreduce(alive, MPI.MAX) < 6
+
+
+@pytest.mark.parametrize(
+    ("speed", "nu", "gravity", "power"),
+    [(1e7, 1, 0, 1), (1, 1e21, 0, 1), (1e-2, 1e-3, 1e6, 1), (1, 1, 0, 2)],
+    ids=["fast", "viscous", "heavy", "graded"],
+)
+def test_iterative_method_holds_at_extreme_scales(speed, nu, gravity, power):
+    points, cells = meshes.grid(10, jitter=0)
+    mesh, options = (
+        meshes.build(points**power, cells),
+        {"nu": nu, "bcs": [el.Velocity(top, (speed, 0))]},
+    )
+    direct, _ = el.StokesProblem(mesh, **options).solve()
+    u, _ = el.StokesProblem(mesh, (0, -gravity), method="iterative", **options).solve()
+    assert distance(direct, u) < 1e-5
+
+
+@pytest.mark.serial
+def test_iterative_method_says_so_when_needle_cells_defeat_it():
+    points, cells = meshes.grid(10, jitter=0)
+    problem = el.StokesProblem(
+        meshes.build(points**5, cells), bcs=[el.Velocity(top, (1, 0))], method="iterative"
+    )
+    with pytest.raises(RuntimeError, match="use a direct solver"):
+        problem.solve()

@@ -65,12 +65,14 @@ class Free(BoundaryCondition):
 
 def divide_boundary(
     triangulation: Triangulation, bcs: Sequence[BoundaryCondition], kinds: tuple[type, ...]
-) -> tuple[BoolArray, list[BoolArray]]:
-    """Return the boundary sides that no condition names, and those that each one ends up with.
+) -> tuple[BoolArray, list[tuple[BoundaryCondition, BoolArray]]]:
+    """Return the boundary sides that no condition names, and each condition with its sides.
 
     Where conditions overlap, the later one wins.
     """
-    winners = np.full(len(triangulation.boundary), -1)
+    if isinstance(bcs, BoundaryCondition):
+        raise TypeError(f"`bcs` must be a list, as in bcs=[{type(bcs).__name__}(...)].")
+    bcs, winners = list(bcs), np.full(len(triangulation.boundary), -1)
     for index, bc in enumerate(bcs):
         if not isinstance(bc, kinds):
             raise TypeError(
@@ -78,4 +80,4 @@ def divide_boundary(
                 f"{type(bc).__name__}."
             )
         winners[triangulation.locate(bc.where)] = index
-    return winners < 0, [winners == index for index in range(len(bcs))]
+    return winners < 0, [(bc, winners == index) for index, bc in enumerate(bcs)]

@@ -43,12 +43,11 @@ class Fluid:
         self.V, self.nu = functionspace(mesh, find_family(element, velocity=True).name), nu
         self._triangulation = self.V.triangulation()
         self._viscosity = Viscosity(self.V, self._current(nu), symmetric_gradient)
-        bcs = list(bcs)
-        walls, selections = divide_boundary(self._triangulation, bcs, (Velocity, Slip, Traction))
+        walls, named = divide_boundary(self._triangulation, bcs, (Velocity, Slip, Traction))
         self._essential = [DirichletBC(_AT_REST, walls, self.V)]
         self._velocities: dict[Velocity, DirichletBC] = {}
         self._tractions: list[tuple[Traction, BoolArray]] = []
-        for bc, selected in zip(bcs, selections, strict=True):
+        for bc, selected in named:
             if isinstance(bc, Traction):
                 self._tractions.append((bc, selected))
             elif isinstance(bc, Velocity):

@@ -2,8 +2,9 @@
 
 With A the matrix of (∇u, ∇v) and B that of (div u, q) in an orthonormal pressure basis, the
 constants are the roots of the extreme positive eigenvalues of S = B A⁻¹ Bᵀ, which lie in (0, 2].
-S is dense and may have a large kernel. But one sparse saddle-point solve applies R = (S + σ)⁻¹,
-and R − σR² has the eigenvalues λ / (λ + σ)²: zero on the kernel, and largest for the λ nearest σ.
+S is dense, but one sparse saddle-point solve applies R = (S + σ)⁻¹. V1's S has a kernel that is not
+known. For it we take R − σR², whose eigenvalues λ / (λ + σ)² are zero on the kernel, and largest
+for the λ nearest σ.
 """
 
 from petsc4py import PETSc
@@ -16,6 +17,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements.families import find_family
 from dolfinx_el.parallel import offset
 from dolfinx_el.solvers.assembly import ReducedForm
@@ -27,9 +29,9 @@ from dolfinx_el.spaces.exchange import Numbering, distribute, scatter_matrix
 from dolfinx_el.spaces.function_space import functionspace
 from dolfinx_el.spaces.subspace import ConstrainedSubspace, Subspace
 
-_ZERO = 1e-9  # smaller eigenvalues count as the kernel
+_ZERO = 1e-9  # smaller eigenvalues count as V1's kernel
 _ABOVE_ALL = 2.0001
-_SLACK = 1e-14  # makes V1's redundant constraints solvable
+_SLACK = 1e-14  # makes the constants, and V1's redundant constraints, solvable
 
 
 def inf_sup(mesh: Mesh, element: str = "EL") -> tuple[float, float]:
@@ -38,13 +40,16 @@ def inf_sup(mesh: Mesh, element: str = "EL") -> tuple[float, float]:
     Args:
         mesh: A planar mesh of straight triangles.
         element: "EL", "sBDFM", "MTW", "GN", "ZZZ", or the paper's unstable linear space "V1".
+            For "V1", pressures with a constant below about 5e-5 count as out of reach.
     """
     schur = _SchurComplement(mesh, element)
     if not schur.velocity_count:
         raise ValueError(f"{element} has no velocities with a divergence here. Refine the mesh.")
-    largest = schur.nearest(_ABOVE_ALL, skip_kernel=False)
+    largest = schur.nearest(_ABOVE_ALL)
     if largest < _ZERO:
         raise ValueError(f"{element} has no velocities with a divergence here. Refine the mesh.")
+    if element != "V1":  # the kernel is then just the constants, which are left out anyway
+        return float(np.sqrt(max(schur.nearest(-_SLACK), 0))), float(np.sqrt(largest))
     # Finding λ with a shift σ rules out all eigenvalues between σ²/λ and λ.
     smallest, shift = 0.1, np.inf
     while shift**2 > 2 * _ZERO * smallest:
@@ -71,39 +76,39 @@ class _SchurComplement:
         stiffness = area * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
         divergence = ufl.sqrt(area / (2 * ufl.CellVolume(mesh))) * ufl.div(u) * q * ufl.dx
         self._comm, self.velocity_count = mesh.comm, velocities.matrix.getSize()[1]
+        self._triangulation = velocities.triangulation
+        self._constants = Q.dofmap.list[: self._triangulation.size, 0]
         self._A = ReducedForm(fem.form(stiffness), velocities, velocities).assemble()
         self._rows = [ReducedForm(fem.form(divergence), Subspace(Q, []), velocities).assemble()]
         if element == "V1":
             self._rows.append(_bubble_coefficients(velocities))
 
-    def nearest(self, target: float, skip_kernel: bool) -> float:
+    def nearest(self, target: float, skip_kernel: bool = False) -> float:
         """Return the eigenvalue that a shift to `target` brings out."""
-        ksp, options = (
-            self._solver(target),
-            Options("inf_sup_", {**LU, "mat_mumps_icntl_10": -1}, None),
-        )
+        ksp = self._solver(target)
+        options = Options("inf_sup_", {**LU, "mat_mumps_icntl_10": -1}, None)  # refines once
         with options.applied():
             ksp.setFromOptions()
         load, solution = ksp.getOperators()[0].createVecs()
         start, size = self._A.getLocalSize()[0], self._rows[0].getLocalSize()[0]
 
-        def resolve(q: np.ndarray) -> np.ndarray:
-            load.array[start : start + size] = -q
+        def resolve(q: FloatArray) -> FloatArray:
+            load.array[start : start + size] = -self._without_constants(q)
             with_enough_workspace(ksp, options, lambda: ksp.solve(load, solution))
             if ksp.getConvergedReason() < 0:
                 raise RuntimeError(f"The inf-sup solve failed. {explain(ksp)}")
-            return solution.array_r[start : start + size].copy()
+            return self._without_constants(solution.array_r[start : start + size])
 
         class Filter:
             def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
                 once = resolve(x.array_r)
-                y.array[:] = once + target * resolve(once) if skip_kernel else -once
+                y.array[:] = once + target * resolve(once) if skip_kernel else once
 
         operator = PETSc.Mat().createPython(((size, None),) * 2, Filter(), self._comm)
         eps = SLEPc.EPS().create(self._comm)
         eps.setOperators(operator)
         eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
-        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
         eps.setTolerances(1e-6, 1000)
         eps.solve()
         if not eps.getConverged():
@@ -112,9 +117,17 @@ class _SchurComplement:
         for temporary in (eps, operator, ksp):
             temporary.destroy()
         if not skip_kernel:
-            return target - 1 / value
+            return target + 1 / value
         half = 1 / (2 * value) + target  # the larger root of λ / (λ − target)² = value
         return half + np.sqrt(max(half**2 - target**2, 0))
+
+    def _without_constants(self, q: FloatArray) -> FloatArray:
+        """Return a pressure less its mean on each piece. Each cell's first DOF is its constant."""
+        triangulation, q = self._triangulation, q.copy()
+        roots = np.sqrt(triangulation.areas)
+        sums = triangulation.sum_by_piece(np.column_stack([roots * q[self._constants], roots**2]))
+        q[self._constants] -= roots * np.divide(*sums.T)[triangulation.pieces]
+        return q
 
     def _solver(self, target: float) -> PETSc.KSP:
         """Return a solver whose pressure block applies −(S − target)⁻¹."""

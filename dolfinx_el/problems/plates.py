@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.parallel import anywhere, collective
 from dolfinx_el.problems.conditions import (
     BoundaryCondition,
     Clamped,
@@ -41,14 +42,12 @@ class Plate:
     def __init__(self, mesh: Mesh, bcs: Sequence[BoundaryCondition], poisson_ratio: float) -> None:
         if not -1 < poisson_ratio < 1:
             raise ValueError(f"poisson_ratio must lie between -1 and 1, but is {poisson_ratio}.")
-        self.V, bcs = functionspace(mesh, "P2+"), list(bcs)
+        self.V = functionspace(mesh, "P2+")
         self._triangulation = self.V.triangulation()
-        unnamed, selections = divide_boundary(
-            self._triangulation, bcs, (Clamped, SimplySupported, Free)
-        )
+        unnamed, named = divide_boundary(self._triangulation, bcs, (Clamped, SimplySupported, Free))
         self._supports = {
             bc: DirichletBC(0.0, selected, self.V, "all" if isinstance(bc, Clamped) else "value")
-            for bc, selected in zip(bcs, selections, strict=True)
+            for bc, selected in named
             if isinstance(bc, Clamped | SimplySupported)
         }
         self._essential = [DirichletBC(0.0, unnamed, self.V), *self._supports.values()]
@@ -116,14 +115,14 @@ class BiharmonicProblem(Plate):
         self._load.reset(
             None if self.g is None else Sampler(self._triangulation, self.g, (), "The load g")
         )
-        if len(self.point_loads):
-            points, forces = (
-                np.array(column, dtype=float) for column in zip(*self.point_loads, strict=True)
-            )
-            if forces.ndim != 1 or not np.isfinite(forces).all():
-                raise ValueError(
-                    "Each point load must be a pair ((x, y), force) of finite numbers."
-                )
+        if anywhere(self.V.mesh.comm, len(self.point_loads)):
+            with collective(self.V.mesh.comm):
+                points = np.array([point for point, _ in self.point_loads], dtype=float)
+                forces = np.array([force for _, force in self.point_loads], dtype=float)
+                if forces.ndim != 1 or not forces.size or not np.isfinite(forces).all():
+                    raise ValueError(
+                        "Give every rank the same point loads, as finite ((x, y), force)."
+                    )
             hits = locate_points(self.V.mesh, points)
             self._load.add_at_points(forces[hits.points] * hits.shares, hits.cells, hits.reference)
         return self._linear.solve().copy()

@@ -151,7 +151,9 @@ class UnsteadyNavierStokesProblem(Flow):
             raise ValueError(f"`until` must be a finite time from t = {self.t:g} on, not {until}.")
         hidden = not progress or self.V.mesh.comm.rank > 0
         layout = "{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
-        with tqdm(initial=self.t, total=until, disable=hidden, bar_format=layout) as bar:
+        with tqdm(
+            initial=self.t, total=until, disable=hidden, mininterval=1, bar_format=layout
+        ) as bar:
             while self.t < until - 1e-6 * _checked_step(self.dt):
                 is_last = self.t + self.dt > until - 1e-6 * self.dt
                 self._step_to(until if is_last else self.t + self.dt)
@@ -159,11 +161,15 @@ class UnsteadyNavierStokesProblem(Flow):
                 yield self.t
 
     def _step_to(self, end: float) -> None:
+        clock, saved = self.clock, [(u, u.x.array.copy()) for u in self.fields.values()]
         try:
             if self._steps < _DAMPED_STEPS:
                 self._advance((self.t + end) / 2, theta=1.0)
             self._advance(end, theta=1.0 if self._steps < _DAMPED_STEPS else 0.5)
         except (RuntimeError, ValueError) as error:
+            self.clock = clock
+            for u, values in saved:
+                u.x.array[:] = values
             raise RuntimeError(
                 f"The step from t = {self.t:.9g} to t = {end:.9g} failed. {error}"
             ) from error

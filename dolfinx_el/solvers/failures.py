@@ -17,6 +17,11 @@ def is_direct(ksp: PETSc.KSP) -> bool:
     return ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
 
 
+def has_failed(ksp: PETSc.KSP) -> bool:
+    """Return whether a solve diverged, or stopped on a step length, as MINRES does in trouble."""
+    return bool(ksp.reason < 0 or ksp.reason == PETSc.KSP.ConvergedReason.CONVERGED_STEP_LENGTH)
+
+
 def with_enough_workspace(ksp: PETSc.KSP, options: Options, solve: Callable[[], None]) -> None:
     """Call `solve` under the options, and again with a wider margin while MUMPS runs short."""
     while True:

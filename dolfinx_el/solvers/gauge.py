@@ -1,6 +1,7 @@
 """The level of a pressure that a block system leaves undetermined."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -10,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray, sum_by_index
-from dolfinx_el.parallel import anywhere, total
+from dolfinx_el.parallel import total
 from dolfinx_el.solvers.assembly import assemble_carrier_vector
 from dolfinx_el.spaces.subspace import ConstrainedSubspace, Subspace
 
@@ -22,15 +23,17 @@ class Gauge:
 
     Attributes:
         block: The scalar's place in the system.
+        velocity_block: The velocity's place.
         active: Whether the constants were in the kernel when the matrix was last assembled.
     """
 
     def __init__(self, subspaces: Sequence[Subspace], velocity: int, block: int) -> None:
-        self.block, self._velocity_block, self.active = block, velocity, False
+        self.block, self.velocity_block, self.active = block, velocity, False
         velocities, self._space = subspaces[velocity], subspaces[block].space
         assert isinstance(velocities, ConstrainedSubspace)
         self._velocities, self._comm = velocities, velocities.comm
         triangulation, size = velocities.triangulation, self._space.dofmap.index_map.size_local
+        self._noise = 0.0
         one = fem.Function(self._space)
         one.interpolate(lambda x: np.ones(x.shape[1]))
         pieces = np.zeros(len(one.x.array), dtype=int)
@@ -44,7 +47,7 @@ class Gauge:
     def find(cls, subspaces: Sequence[Subspace]) -> list["Gauge"]:
         """Return one for each scalar without conditions beside a velocity in a closed domain."""
         for i, velocities in enumerate(subspaces):
-            if isinstance(velocities, ConstrainedSubspace) and velocities.space.value_shape:
+            if type(velocities) is ConstrainedSubspace and velocities.space.value_shape:
                 return [
                     cls(subspaces, i, j)
                     for j, other in enumerate(subspaces)
@@ -59,7 +62,7 @@ class Gauge:
 
     def inspect(self, blocks: list[list[PETSc.Mat]], pin: bool) -> None:
         """Test the assembled blocks. With `pin`, make them regular by one entry for each piece."""
-        j, v = self.block, self._velocity_block
+        j, v = self.block, self.velocity_block
         own = blocks[j][j]
         if own is None or own.getAttr("gauge"):
             own = self._zero_diagonal() if own is None else own
@@ -79,9 +82,27 @@ class Gauge:
             diagonal.array[:] = -(size or 1.0) * pinned
             own.setDiagonal(diagonal, PETSc.InsertMode.ADD)
 
-    def conserve_if_unforced(self, residual_at_rest: FloatArray) -> None:
-        """Hold the velocity's boundary data to zero net flux, if the divergence has no source."""
-        self._velocities.incompressible = self.active and not anywhere(self._comm, residual_at_rest)
+    def probe(self, residual_of: Callable[[FloatArray], FloatArray]) -> None:
+        """Find out whether the block's equation is plain div u = 0, with no source and no weight.
+
+        Args:
+            residual_of: Gives the block's residual for the carrier DOFs of a velocity.
+        """
+        uniform, stretching = (
+            self._sum(np.abs(self._one * residual_of(field)[: len(self._one)])).sum()
+            for field in self._probes
+        )
+        self._noise = 1e-12 * stretching
+        self._velocities.incompressible = bool(uniform < 1e-10 * stretching)
+
+    @cached_property
+    def _probes(self) -> list[FloatArray]:
+        """A uniform velocity and an expanding one, both of about unit size."""
+        velocities, size = self._velocities.space, np.sqrt(self._velocities.triangulation.area)
+        fields = [fem.Function(velocities) for _ in range(2)]
+        fields[0].interpolate(lambda x: np.outer([1, 0.618], np.ones(x.shape[1])))
+        fields[1].interpolate(lambda x: x[:2] / size)
+        return [field.x.array for field in fields]
 
     def make_solvable(self, residual: FloatArray, check: bool) -> None:
         """Spread over each piece the part of the block's residual that no solution can remove."""
@@ -91,7 +112,7 @@ class Gauge:
             if (
                 check
                 and not self._velocities.incompressible
-                and np.any(np.abs(net) > _NEGLIGIBLE_SOURCE * gross)
+                and np.any(np.abs(net) > _NEGLIGIBLE_SOURCE * gross + self._noise)
             ):
                 raise ValueError(
                     "In a closed domain, the divergence's source and the boundary flux differ by "

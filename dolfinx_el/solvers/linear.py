@@ -1,6 +1,6 @@
 """Linear variational problems on this package's spaces, with ordinary ones beside them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from petsc4py import PETSc
@@ -13,7 +13,13 @@ from dolfinx.mesh import EntityMap
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.solvers.assembly import Blocks, assemble_carrier_vector, compile_form
-from dolfinx_el.solvers.failures import SINGULAR, explain, is_direct, with_enough_workspace
+from dolfinx_el.solvers.failures import (
+    SINGULAR,
+    explain,
+    has_failed,
+    is_direct,
+    with_enough_workspace,
+)
 from dolfinx_el.solvers.options import CHOLESKY, LU, Options, Settings
 from dolfinx_el.solvers.system import System, as_blocks
 from dolfinx_el.spaces.create import Condition
@@ -140,8 +146,7 @@ class LinearProblem(System):
             assemble_carrier_vector(form, subspace.space)
             for form, subspace in zip(self._loads, self.subspaces, strict=True)
         ]
-        for gauge in self._gauges:
-            gauge.conserve_if_unforced(self._load_vectors[gauge.block])
+        self._probe_constraint()
         for subspace in self.subspaces:
             subspace.update()
         self._lift()
@@ -181,33 +186,39 @@ class LinearProblem(System):
         The reduced matrix of a fourth-order or divergence-free basis has a condition number of
         order h⁻⁴, and its rounded entries alone would spoil the solution on a fine mesh.
         """
-        residual, step = self._b.copy(), self._x.duplicate()
         checked = self._solver.getType() == "preonly" or isinstance(
             self.subspaces[0], DivergenceFreeSubspace
         )
         first_work, lift = 0.0, self._largest([w.x.array for w in self._functions])
-        for count in range(_MOST_REFINEMENTS):
-            with_enough_workspace(
-                self._solver, self._options, lambda: self._solver.solve(residual, step)
-            )
-            if self._solver.getConvergedReason() < 0:
-                raise RuntimeError(f"The linear solve failed. {explain(self._solver)}")
-            self._unknowns.add(step, self._functions)
-            self._x.axpy(1, step)
+        for residual, step in self._corrections():
             work = self._comm.allreduce(np.abs(step.array_r) @ np.abs(residual.array_r))
-            first_work = first_work or work
             if (
                 not checked
                 or work <= 1e-8 * first_work
-                or (count and self._is_round_off(residual, lift))
+                or (first_work and self._is_round_off(residual, lift))
             ):
                 return
-            self._reduce(self._residuals(), residual)
-            residual.scale(-1)
+            first_work = first_work or work
         remedy = (
             SINGULAR if is_direct(self._solver) else "Use a Krylov method with a tight ksp_rtol."
         )
         raise RuntimeError(f"The linear solve left a large residual. {remedy}")
+
+    def _corrections(self) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
+        """Correct the solution a few times, and yield each residual with the step that it gave."""
+        residual, step = self._b.copy(), self._x.duplicate()
+        for _ in range(_MOST_REFINEMENTS):
+            with_enough_workspace(self._solver, self._options, lambda: self._invert(residual, step))
+            if has_failed(self._solver):
+                raise RuntimeError(f"The linear solve failed. {explain(self._solver)}")
+            self._unknowns.add(step, self._functions)
+            self._x.axpy(1, step)
+            yield residual, step
+            self._reduce(self._residuals(), residual)
+            residual.scale(-1)
+
+    def _invert(self, residual: PETSc.Vec, step: PETSc.Vec) -> None:
+        self._solver.solve(residual, step)
 
     def _is_round_off(self, residual: PETSc.Vec, lift: float) -> bool:
         """Return whether a residual is noise beside the load and the boundary data."""
@@ -230,6 +241,7 @@ class LinearProblem(System):
 
     def _update_matrices(self) -> None:
         values = [t.value if isinstance(t, fem.Constant) else t.x.array for t in self._inputs]
+        values += [subspace.space.mesh.geometry.x for subspace in self.subspaces]
         if self._assembled_with is not None and not anywhere(
             self._comm, not all(map(np.array_equal, values, self._assembled_with))
         ):

@@ -148,12 +148,7 @@ class NonlinearProblem(System):
             matrices = self._operator.matrix, (self._preconditioner or self._operator).matrix
             self._solver.setJacobian(lambda _, x, *__: me._evaluate_jacobian(x), *matrices)
         if any(gauge.active for gauge in self._gauges):
-            for u in self._functions:
-                u.x.array[:] = 0
-            at_rest = self._residuals()
-            for gauge in self._gauges:
-                gauge.conserve_if_unforced(at_rest[gauge.block])
-            self._move_to(self._x)
+            self._probe_constraint()
             self._admit_guess()
 
     def _admit_guess(self) -> None:

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import islice
 from typing import Any, cast
 
 from petsc4py import PETSc
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -16,6 +18,7 @@ from dolfinx_el.solvers.options import LU, Settings
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
+_MOST_SOLVES = 3  # enough to reach round-off, where a pure gradient leaves no velocity
 _LDLT: Settings = {**LU, "pc_type": "cholesky"}
 _MINRES: Settings = {
     "ksp_type": "minres",
@@ -33,6 +36,9 @@ class SaddlePoint(LinearProblem):
     """Solved by an LDLᵀ factorisation."""
 
     _defaults = _LDLT
+
+    def _probe_constraint(self) -> None:
+        cast(ConstrainedSubspace, self.subspaces[0]).incompressible = True
 
     def _finish(self) -> None:
         """Remove what divergence the solver's tolerance or round-off has left."""
@@ -61,6 +67,31 @@ class IterativeSaddlePoint(SaddlePoint):
     ) -> None:
         super().__init__(a, L, kind="nest", **settings)
         self._schur = ReducedForm(fem.form(schur), self.subspaces[1], self.subspaces[1])
+
+    def _refine(self) -> None:
+        """Solve again while the residual is large beside the velocity.
+
+        The tolerance is relative to the whole load, of which the pressure may balance nearly all.
+        Both norms here are energies, since the preconditioner is close to the viscous matrix.
+        """
+        if self._solver.getType() == "preonly":  # which reports no residual
+            return super()._refine()
+        viscous = self._operator.blocks[0][0]
+        velocity, image = viscous.createVecs()
+        for _ in islice(self._corrections(), _MOST_SOLVES):
+            velocity.array[:] = self._unknowns.split(self._x.array_r)[0]
+            viscous.mult(velocity, image)
+            left = self._load_norm * self._solver.getResidualNorm()
+            if left <= 1e3 * self._solver.rtol * np.sqrt(velocity.dot(image)):
+                return
+
+    def _invert(self, residual: PETSc.Vec, step: PETSc.Vec) -> None:
+        """Solve for a load of unit energy: PETSc's MINRES gives up on large solutions."""
+        self._solver.setUp()
+        self._solver.getPC().apply(residual, step)
+        self._load_norm = np.sqrt(abs(residual.dot(step))) or 1.0
+        self._solver.solve(residual / self._load_norm, step)
+        step.scale(self._load_norm)
 
     def _set_operators(self) -> None:
         viscous, pc = self._operator.blocks[0][0], self._solver.getPC()

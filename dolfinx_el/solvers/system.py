@@ -97,6 +97,20 @@ class System:
             self._preconditioner.assemble_blocks()
             self._preconditioner.join()
 
+    def _probe_constraint(self) -> None:
+        """Let a gauge see its equation's residuals. The functions are left as they were."""
+        for gauge in filter(lambda gauge: gauge.active, self._gauges):
+            saved = [u.x.array.copy() for u in self._functions]
+
+            def residual_of(velocity: FloatArray, gauge: Gauge = gauge) -> FloatArray:
+                for block, u in enumerate(self._functions):
+                    u.x.array[:] = velocity if block == gauge.velocity_block else 0
+                return self._residuals()[gauge.block]
+
+            gauge.probe(residual_of)
+            for u, values in zip(self._functions, saved, strict=True):
+                u.x.array[:] = values
+
     def _name_fields(self, ksp: PETSc.KSP, functions: Sequence[fem.Function]) -> None:
         """Tell a field-split preconditioner the blocks, under the names that DOLFINx gives them."""
         if len(functions) > 1 and ksp.getPC().getType() == "fieldsplit":

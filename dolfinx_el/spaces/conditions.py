@@ -90,13 +90,15 @@ class BoundaryData(NamedTuple):
     Attributes:
         normal: The edge's DOFs, shape (sides, DOFs on an edge). A velocity's first is its flux.
         tangential: ∫ v·t, where v is the velocity or the scalar's curl.
-        flux_error: How far quadrature, interpolation and round-off may have moved the flux.
+        flux_error: How far quadrature and interpolation may have moved the flux.
+        flux_scale: The side's length times the speed on it.
         vertex_values: A scalar's value at each local vertex.
     """
 
     normal: FloatArray
     tangential: FloatArray
     flux_error: FloatArray
+    flux_scale: FloatArray
     vertex_values: FloatArray
 
 
@@ -107,6 +109,7 @@ def boundary_data(
     count, family = len(triangulation.boundary), space.family
     data = BoundaryData(
         np.zeros((count, family.local_dofs(1).shape[1])),
+        np.zeros(count),
         np.zeros(count),
         np.zeros(count),
         np.zeros(triangulation.vertices.size if family.is_scalar else 0),
@@ -127,12 +130,13 @@ def _record_vector(data: BoundaryData, bc: DirichletBC, value: Sampler) -> None:
     if bc.fixes_normal:
         data.normal[bc.selected] = normal[:, : data.normal.shape[1]]
         lengths = np.linalg.norm(tangents, axis=1)
-        speed = max(value.triangulation.comm.allgather(np.abs(values).max(initial=1e-300)))
-        error = np.abs(normal[:, -2:]).sum(axis=1) + 1e-12 * speed * lengths
-        if value.is_discrete:
-            # An interpolant's O(h²) error, guessed from the square of its change along the edge.
-            change = np.linalg.norm(values[..., -1] - values[..., 0], axis=0)
-            error += lengths * change**2 / (4 * speed)
+        data.flux_scale[bc.selected] = lengths * (np.linalg.norm(values, axis=0) @ ref.EDGE_WEIGHTS)
+        error = np.abs(normal[:, -2:]).sum(axis=1)
+        if order := value.interpolation_order:
+            # An interpolant's error, guessed from a power of its relative change along the edge.
+            speed = max(value.triangulation.comm.allgather(np.abs(values).max(initial=1e-300)))
+            change = np.linalg.norm(values[..., -1] - values[..., 0], axis=0) / speed
+            error += lengths * speed * (change / order) ** order
         data.flux_error[bc.selected] = error
 
 

@@ -59,10 +59,13 @@ class Sampler:
         return isinstance(self.data, np.ndarray)
 
     @property
-    def is_discrete(self) -> bool:
-        """Whether the data involves a finite element function, and so interpolation error."""
-        return isinstance(self.data, ufl.core.expr.Expr) and bool(
-            ufl.algorithms.extract_coefficients(self.data)
+    def interpolation_order(self) -> int:
+        """The order in h of the error in an edge's mean, if the data has a Function; else 0."""
+        if not isinstance(self.data, ufl.core.expr.Expr):
+            return 0
+        functions = ufl.algorithms.extract_coefficients(self.data)
+        return min(
+            (max(f.ufl_element().embedded_subdegree, 0) // 2 * 2 + 2 for f in functions), default=0
         )
 
     def in_cells(self, points: FloatArray, weights: FloatArray | None = None) -> FloatArray:
@@ -118,9 +121,15 @@ class Sampler:
         return (np.arange(start, min(start + step, size)) for start in range(0, size, step))
 
     def _compile(self, points: FloatArray) -> fem.Expression | None:
-        if isinstance(self.data, ufl.core.expr.Expr):
+        if not isinstance(self.data, ufl.core.expr.Expr):
+            return None
+        try:
             return fem.Expression(self.data, points, comm=self.triangulation.comm)
-        return None
+        except (RuntimeError, ValueError) as error:
+            raise ValueError(
+                f"{self.name} cannot be evaluated at points ({error}). It must hold no test or "
+                "trial function, no quadrature element, and a facet normal only on the boundary."
+            ) from error
 
     def _evaluate(
         self,

@@ -10,6 +10,7 @@ from dolfinx_el.arrays import BoolArray, FloatArray, sum_by_index
 from dolfinx_el.spaces.triangulation import Triangulation
 
 _NEGLIGIBLE_IMBALANCE = 5e-4  # of the sum of inflow and outflow
+_LARGEST_ERROR = 0.05  # of the integral of the speed, however coarse the mesh
 
 
 class Divergence:
@@ -26,12 +27,13 @@ class Divergence:
         self._open_count = self._sum_over_openings(np.ones(len(self.open_sides)))
         self.closed: BoolArray = self._open_count == 0
 
-    def conserve(self, fluxes: FloatArray, errors: FloatArray) -> FloatArray:
+    def conserve(self, fluxes: FloatArray, errors: FloatArray, scales: FloatArray) -> FloatArray:
         """Return the boundary sides' fluxes, rescaled a little so that closed pieces balance.
 
         Args:
             fluxes: One for each boundary side. A wall stays impermeable.
             errors: How much of an imbalance each side could explain.
+            scales: Each side's length times its speed.
 
         Raises:
             ValueError: If a closed piece has a net inflow beyond that.
@@ -41,9 +43,12 @@ class Divergence:
             triangulation.boundary // 3,
             triangulation.outward.ravel()[triangulation.boundary],
         )
-        terms = np.column_stack([signs * fluxes, np.abs(fluxes), errors])
-        net, gross, error = triangulation.sum_by_piece(terms, cells).T * self.closed
-        if (excess := np.abs(net) - error - _NEGLIGIBLE_IMBALANCE * gross).max() > 0:
+        terms = np.column_stack([signs * fluxes, np.abs(fluxes), errors, scales])
+        net, gross, error, scale = triangulation.sum_by_piece(terms, cells).T * self.closed
+        allowed = (
+            np.clip(error, 1e-12 * scale, _LARGEST_ERROR * scale) + _NEGLIGIBLE_IMBALANCE * gross
+        )
+        if (excess := np.abs(net) - allowed).max() > 0:
             raise ValueError(
                 f"The boundary data has a net inflow of {-net[excess.argmax()]:.6g} into a closed "
                 "domain, which no incompressible flow can take. Balance the flux of the given "

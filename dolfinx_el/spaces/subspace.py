@@ -94,7 +94,9 @@ class ConstrainedSubspace(Subspace):
             raise ValueError("The mesh has moved since this problem was made. Make a new problem.")
         data = boundary_data(self.space, triangulation, self.bcs)
         if self.incompressible:
-            data.normal[:, 0] = self.divergence.conserve(data.normal[:, 0], data.flux_error)
+            data.normal[:, 0] = self.divergence.conserve(
+                data.normal[:, 0], data.flux_error, data.flux_scale
+            )
         parameters = np.zeros(layout.parameters.size)
         parameters[layout.normal[triangulation.boundary]] = data.normal
         parameters[layout.tangential[triangulation.boundary]] = data.tangential
