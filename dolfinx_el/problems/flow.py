@@ -1,24 +1,21 @@
-"""A fluid that is driven by loads, and the force that it exerts on its boundary."""
+"""A fluid that is driven by a body force and tractions."""
 
 from collections.abc import Sequence
 from functools import cached_property
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_el.arrays import BoolArray, FloatArray
+from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.parallel import anywhere, total
+from dolfinx_el.parallel import total
 from dolfinx_el.problems.conditions import BoundaryCondition
 from dolfinx_el.problems.fluid import Fluid
-from dolfinx_el.solvers.assembly import assemble_carrier_vector
-from dolfinx_el.spaces.conditions import DirichletBC
-from dolfinx_el.spaces.data import Data, Sampler
+from dolfinx_el.problems.reactions import Reactions
+from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.function_space import pressure_space
 from dolfinx_el.spaces.load import Load
-from dolfinx_el.spaces.subspace import ConstrainedSubspace
 from dolfinx_el.spaces.triangulation import Where
 
 
@@ -72,17 +69,9 @@ class Flow(Fluid):
         integral of the stress would, and balances the loads exactly.
         """
         if not self._is_solved:
-            raise RuntimeError(
-                "There is no flow yet to exert a force. Solve, or take a step, first."
-            )
+            raise RuntimeError("There is no flow yet. Solve, or take a step, first.")
         triangulation, selected = self._triangulation, self._triangulation.locate(where)
-        residual, owned = assemble_carrier_vector(self._residual, self.V), self.V.dofs.owned
-        force = np.zeros(2)
-        for axis, direction in enumerate(np.eye(2)):
-            v = self._moving(selected, direction)
-            force[axis] = (
-                self._corner_shear(v, selected, direction) - residual[owned] @ v.x.array[owned]
-            )
+        force = self._reactions.share(selected, self._current(self.nu))
         for bc, held in self._tractions:
             if bc.value is not None:
                 sides = triangulation.boundary[held & selected]
@@ -91,57 +80,7 @@ class Flow(Fluid):
         return total(triangulation.comm, force)
 
     @cached_property
-    def _residual(self) -> fem.Form:
+    def _reactions(self) -> Reactions:
         v = ufl.TestFunction(self.V)
-        return fem.form(self._momentum(self._u, v) - self._p * ufl.div(v) * ufl.dx)
-
-    @cached_property
-    def _tests(self) -> ConstrainedSubspace:
-        return ConstrainedSubspace(self.V, self._essential)
-
-    @cached_property
-    def _in_corner(self) -> BoolArray:
-        """Which boundary sides share their cell with another whose velocity is given too."""
-        held, cells = np.logical_and(*self._tests.constraints), self._triangulation.boundary // 3
-        return held & (np.bincount(cells, held)[cells] > 1) & self.V.family.condensable
-
-    def _moving(self, selected: BoolArray, direction: FloatArray) -> fem.Function:
-        """Return a test function that moves the selected sides and holds the rest of the boundary.
-
-        It has no divergence in corner cells, whose pressure is the least accurate.
-        """
-        tests, triangulation, v = self._tests, self._triangulation, fem.Function(self.V)
-        tests.bcs = [
-            DirichletBC(direction, bc.selected & selected, self.V, bc.part)
-            for bc in self._essential
-        ]
-        tests.update()
-        tests.admit(v)
-        if anywhere(tests.comm, self._in_corner):
-            cells = np.unique(triangulation.boundary[self._in_corner] // 3)
-            fluxes, signs = (
-                tests.layout.normal[:, 0].reshape(-1, 3)[cells],
-                triangulation.outward[cells],
-            )
-            outflows = (signs * v.x.array[fluxes]).sum(axis=1, keepdims=True)
-            v.x.array[:] -= self.V.dofs.sum_at(fluxes, signs * outflows)
-            tests.admit(v)  # which restores the given fluxes, and keeps the third
-        return v
-
-    def _corner_shear(self, v: fem.Function, selected: BoolArray, direction: FloatArray) -> float:
-        """Return the work of the shear on the slip that a test function has in corner cells."""
-        triangulation = self._triangulation
-        if not anywhere(triangulation.comm, self._in_corner):
-            return 0.0
-        sides, n = triangulation.boundary[self._in_corner], ufl.FacetNormal(self.V.mesh)
-        nu, shear, moved = (
-            Sampler(triangulation, data, shape, "The corner's stress").on_sides(sides)
-            @ ref.EDGE_WEIGHTS
-            for data, shape in (
-                (self._current(self.nu), ()),
-                (self._viscosity.strain(self._u) * n, (2,)),
-                (v, (2,)),
-            )
-        )
-        slip = moved - np.outer(direction, selected[self._in_corner])
-        return float((nu * shear * slip).sum(axis=0) @ triangulation.lengths(sides))
+        residual = self._momentum(self._u, v) - self._p * ufl.div(v) * ufl.dx
+        return Reactions(residual, self._viscosity.strain(self._u), self._essential)

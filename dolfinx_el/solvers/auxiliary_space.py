@@ -46,7 +46,7 @@ def _linear_fields(subspace: ConstrainedSubspace) -> PETSc.Mat:
     triangulation, comm = subspace.triangulation, subspace.comm
     linears = fem.functionspace(triangulation.mesh, ("Lagrange", 1, (2,)))
     nodes = Exchange(comm, linears.dofmap.index_map)
-    held = triangulation.boundary[subspace.constraints.normal & subspace.constraints.tangential]
+    held = triangulation.boundary[subspace.constraints.held]
     fixed = nodes.sum_at(linears.dofmap.list[held[:, None] // 3, triangulation.local_ends(held)])
     dofs = Exchange(comm, linears.dofmap.index_map, block_size=2)
     identity = diagonal_matrix(np.flatnonzero(dofs.owned), (dofs.size, dofs.size))

@@ -130,11 +130,6 @@ class LinearProblem(System):
         return self._operator.matrix
 
     @property
-    def P_mat(self) -> PETSc.Mat | None:
-        """The reduced matrix of the preconditioner's forms, as last assembled."""
-        return self._preconditioner.matrix if self._preconditioner and self.A else None
-
-    @property
     def solver(self) -> PETSc.KSP:
         """The linear solver."""
         return self._solver

@@ -108,11 +108,6 @@ class NonlinearProblem(System):
         return self._operator.matrix
 
     @property
-    def P_mat(self) -> PETSc.Mat | None:
-        """The reduced matrix of the preconditioner's forms, as last assembled."""
-        return self._preconditioner.matrix if self._preconditioner and self.A else None
-
-    @property
     def solver(self) -> PETSc.SNES:
         """The nonlinear solver."""
         return self._solver

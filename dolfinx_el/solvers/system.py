@@ -53,6 +53,16 @@ class System:
         self._b, self._x = self._unknowns.create_vector(), self._unknowns.create_vector()
 
     @property
+    def A(self) -> PETSc.Mat:
+        """The reduced matrix, as last assembled."""
+        raise NotImplementedError
+
+    @property
+    def P_mat(self) -> PETSc.Mat | None:
+        """The reduced matrix of the preconditioner's forms, as last assembled."""
+        return self._preconditioner.matrix if self._preconditioner and self.A else None
+
+    @property
     def b(self) -> PETSc.Vec:
         """The reduced right-hand side, or residual."""
         return self._b

@@ -74,6 +74,11 @@ class Constraints(NamedTuple):
     normal: BoolArray
     tangential: BoolArray
 
+    @property
+    def held(self) -> BoolArray:
+        """Which have both: a given velocity, or a clamped edge."""
+        return self.normal & self.tangential
+
     @classmethod
     def of(cls, triangulation: Triangulation, bcs: Sequence[DirichletBC]) -> "Constraints":
         """Return the union of the conditions."""

@@ -9,8 +9,9 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_el.arrays import FloatArray
+from dolfinx_el.arrays import BoolArray, FloatArray
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.spaces.condensed import condensed
 from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.exchange import (
     Exchange,
@@ -20,9 +21,10 @@ from dolfinx_el.spaces.exchange import (
     scatter_matrix,
 )
 from dolfinx_el.spaces.function_space import FunctionSpace
-from dolfinx_el.spaces.stream_functions import find_stream_functions
+from dolfinx_el.spaces.nodal import nodal
+from dolfinx_el.spaces.stream_functions import StreamFunctions, find_stream_functions
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
-from dolfinx_el.spaces.transformation import Transformation, condensed, nodal
+from dolfinx_el.spaces.transformation import Transformation
 
 
 class DivergenceFreeSubspace(ConstrainedSubspace):
@@ -37,43 +39,43 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         self.incompressible = True
 
     def _transform(self) -> Transformation:
-        return (condensed if self.space.family.condensable else nodal)(
-            self.layout, self.constraints
-        )
+        basis = condensed if self.space.family.condensable else nodal
+        return basis(self.layout, self.constraints)
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """Z, whose columns are the divergence-free basis functions."""
-        triangulation, layout, comm = self.triangulation, self.layout, self.comm
         streams = find_stream_functions(self.divergence)
-        fluxes, count = layout.normal[:, 0], layout.parameters.size
-        kept = self.transformation.free & ~layout.mask(fluxes)
+        kept = self.transformation.free & ~self.layout.mask(self.layout.normal[:, 0])
+        local = self.transformation.expand @ self._parameters_of(streams, kept)
+        return distribute(self.comm, local, self._rows(), self._number(streams, kept))
 
-        # One side for each edge of an owned cell. Its flux is ψ(end) − ψ(start).
-        side_of = np.full(triangulation.edges.size, -1)
-        side_of[triangulation.cell_edges.ravel()] = np.arange(len(fluxes))
+    def _parameters_of(self, streams: StreamFunctions, kept: BoolArray) -> sparse.csr_array:
+        """Return the parameters of the candidates: kept ones, each vertex's ψ, and crossings."""
+        triangulation, layout, count = self.triangulation, self.layout, len(kept)
+        side_of = np.full(triangulation.edges.size, -1)  # one side for each edge of an owned cell
+        side_of[triangulation.cell_edges.ravel()] = np.arange(triangulation.cell_edges.size)
         edges = np.flatnonzero(side_of >= 0)
-        sides, shape = side_of[edges], (count, triangulation.vertices.size)
-        curl = scatter_matrix(
-            fluxes[sides, None], triangulation.end_vertices(sides), np.array([-1, 1]), shape
-        )
+        fluxes, ends = layout.normal[side_of[edges], :1], triangulation.end_vertices(side_of[edges])
+
+        shape = count, triangulation.vertices.size
+        curl = scatter_matrix(fluxes, ends, np.array([-1, 1]), shape)
         if self.space.family.condensable:
             # With c = −1 around it, a vertex's function stays within its own cells.
             curl += scatter_matrix(layout.interior[:, :1], triangulation.cell_vertices, -1.0, shape)
-        to_flux = scatter_matrix(fluxes[sides], edges, 1.0, (count, len(side_of)))
         others = diagonal_matrix(np.flatnonzero(kept), (count, count))
-        basis = sparse.hstack([others, curl, to_flux @ streams.crossings], format="csr")
+        to_flux = scatter_matrix(fluxes[:, 0], edges, 1.0, (count, len(side_of)))
+        return sparse.hstack([others, curl, to_flux @ streams.crossings], format="csr")
 
-        # The unknowns that no single rank has a claim to come last, on the last rank.
-        maps = self.space.dofmap.index_map, *map(self.space.mesh.topology.index_map, (1, 0))
+    def _number(self, streams: StreamFunctions, kept: BoolArray) -> Numbering:
+        """Number the candidates. Walls and crossings belong to no rank, and go to the last."""
+        comm, topology = self.comm, self.space.mesh.topology
+        maps = self.space.dofmap.index_map, topology.index_map(1), topology.index_map(0)
         numbers, owned = Exchange(comm, *maps).number(np.concatenate([kept, streams.free]))
         first, shared = comm.allreduce(owned), streams.wall_count + streams.crossings.shape[1]
-        numbers[count:] = np.where(streams.walls >= 0, first + streams.walls, numbers[count:])
-        unknowns = Numbering(
-            np.append(numbers, first + np.arange(streams.wall_count, shared)),
-            owned + shared * (comm.rank == comm.size - 1),
-        )
-        return distribute(comm, self.transformation.expand @ basis, self._rows(), unknowns)
+        np.copyto(numbers[len(kept) :], first + streams.walls, where=streams.walls >= 0)
+        numbers = np.append(numbers, first + np.arange(streams.wall_count, shared))
+        return Numbering(numbers, owned + shared * (comm.rank == comm.size - 1))
 
     def admit(self, u: fem.Function) -> None:
         """Move a function into the subspace. One that is already there stays as it is."""

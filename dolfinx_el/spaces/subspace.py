@@ -10,11 +10,13 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import anywhere
+from dolfinx_el.spaces.condensed import condensed
 from dolfinx_el.spaces.conditions import Constraints, DirichletBC, boundary_data
 from dolfinx_el.spaces.divergence import Divergence
 from dolfinx_el.spaces.exchange import Exchange, Numbering, diagonal_matrix, distribute
 from dolfinx_el.spaces.function_space import FunctionSpace
-from dolfinx_el.spaces.transformation import Layout, Transformation, condensed, nodal
+from dolfinx_el.spaces.nodal import nodal
+from dolfinx_el.spaces.transformation import Layout, Transformation
 
 
 class Subspace:

@@ -1,0 +1,54 @@
+"""The basis of EL and P2+, and of the velocities whose divergence is piecewise constant.
+
+On each side, T = ... − w (m − c). So the mismatch of T across an edge is removed by a change in
+that edge's m, and the mismatch with data, where m is given too, by a change in the cell's c. A
+corner cell takes the mean of the changes that its sides ask for. What stays unknown is the rest:
+for EL, a flux on each edge and a c in each cell.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_el.spaces.conditions import Constraints
+from dolfinx_el.spaces.exchange import diagonal_matrix, scatter_matrix
+from dolfinx_el.spaces.transformation import (
+    Layout,
+    Transformation,
+    mean_by_cell,
+    tangential_integrals,
+    tangential_parameters,
+)
+
+
+def condensed(layout: Layout, constraints: Constraints) -> Transformation:
+    """Return the map that corrects first c, then m.
+
+    The divergence's slopes are not unknowns, but a linear pressure is recovered from their columns.
+    """
+    triangulation, family, (size, count) = layout.triangulation, layout.space.family, layout.shape
+    boundary, edges = triangulation.boundary, triangulation.cell_edges.ravel()
+    m, c = layout.normal[:, 0 if family.is_scalar else 1], layout.interior[:, 0]
+    up_to_c = None if family.pressure_degree == 1 else family.local_dofs(2)[0, 0] + 1
+    mismatch, weights = tangential_integrals(layout, up_to_c)
+    mismatch -= tangential_parameters(layout, boundary[constraints.tangential])
+
+    held = boundary[constraints.held]
+    into_c = scatter_matrix(c, np.arange(len(c)), 1.0, (count, len(c)))
+    correct_c = (
+        sparse.eye_array(count, format="csr")
+        - into_c @ mean_by_cell(held, weights, len(c)) @ mismatch
+    )
+
+    tied = triangulation.is_interior[edges]
+    tied[boundary] = constraints.tangential & ~constraints.normal
+    sides = np.flatnonzero(tied)
+    shares = 1 / triangulation.edges.sum_at(edges, weights)[edges[sides]]
+    into_m = scatter_matrix(m[sides], sides, shares, (size, len(edges)))
+    correct_m = (
+        diagonal_matrix(np.flatnonzero(layout.space.dofs.owned), layout.shape) + into_m @ mismatch
+    )
+
+    free = ~layout.mask(m[sides], c[held // 3], layout.interior[:, 1:], layout.given(constraints))
+    free[size:] = False
+    read = diagonal_matrix(np.flatnonzero(free & layout.parameters.owned), (count, size))
+    return Transformation(correct_m @ correct_c, read, free)
