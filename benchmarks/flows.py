@@ -55,10 +55,11 @@ def dfg_2d1():
     return mesh, values, published.DFG_2D1, (0.05, 0.5, 1), divergence_ratio(u)
 
 
-def dfg_2d3(dt=0.005, sizes=(0.0015, 0.008, 0.02, 0.12)):
+def dfg_2d3():
     """Flow past the cylinder as the inflow rises to Re 100 and falls again."""
+    sizes = 0.0025, 0.012, 0.025, 0.07
     mesh, cylinder, bcs = channel(lambda x, t: parabola(x, np.sin(np.pi * t / 8)), *sizes)
-    flow = el.UnsteadyNavierStokesProblem(mesh, nu=1e-3, dt=dt, bcs=bcs)
+    flow = el.UnsteadyNavierStokesProblem(mesh, nu=1e-3, dt=1 / 160, bcs=bcs)
     history = [[*(2 * flow.force(cylinder) / 0.1), divergence_ratio(flow.u)] for _ in flow.run(8.0)]
     drag, lift, divergence = np.max(history, axis=0)
     front, back = el.evaluate(flow.p, FRONT_AND_BACK)

@@ -166,7 +166,7 @@ def iterations(n, _):
     growth = 0.0
     for graded in (False, True):
         table = []
-        for count in (1, 2, 4):
+        for count in (1, 4):
             options = {"method": "iterative", "graded": graded, "ranks": count, "resolve": False}
             table.append([fastest(OURS, size, [{}], **options)["iterations"] for size in sizes])
             print(

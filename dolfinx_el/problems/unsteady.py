@@ -1,14 +1,16 @@
 """The Navier–Stokes equations in time: ∂u/∂t + u·∇u − div(ν ∇u) + ∇p = f and div u = 0.
 
 Each step is one linear solve. It imposes the equation at the middle of the step, the *stage*,
-with the wind extrapolated from the two stages before. That is second order, and with no forcing
-the kinetic energy cannot grow, whatever the step. The midpoint rule does not damp the jolt of a
-rough start, so the first two steps are each taken as two backward Euler steps.
+with the wind extrapolated from the stages before. That is second order, and with no forcing the
+kinetic energy cannot grow, whatever the step. Two stages would do for the order, but their error
+is many times the midpoint rule's own, so three are used. The rule does not damp the jolt of a rough
+start, so the first two steps are each taken as two backward Euler steps.
 """
 
 import inspect
 import math
 from collections.abc import Callable, Iterator, Sequence
+from itertools import cycle
 from typing import Any
 
 from petsc4py import PETSc
@@ -22,12 +24,14 @@ from dolfinx_el.arrays import FloatArray
 from dolfinx_el.problems.conditions import BoundaryCondition
 from dolfinx_el.problems.convection import Convection
 from dolfinx_el.problems.flow import Flow
+from dolfinx_el.solvers.extrapolation import History
 from dolfinx_el.solvers.linear import DefiniteProblem, LinearProblem
 from dolfinx_el.solvers.options import Settings
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.triangulation import Where
 
 _DAMPED_STEPS = 2
+_STAGES = ("stage 0", "stage 1", "stage 2")
 
 
 class UnsteadyNavierStokesProblem(Flow):
@@ -69,17 +73,17 @@ class UnsteadyNavierStokesProblem(Flow):
     ) -> None:
         self.t, self.dt = float(t0), _checked_step(dt)
         self._time = fem.Constant(mesh, 0.0) if time is None else time
-        self._time.value = self._stage_time = self.t
-        self._steps = 0
+        self._time.value = self.t
+        self._steps, self._stage_times = 0, [self.t]  # newest first
         super().__init__(mesh, f, nu, bcs, element, symmetric_gradient, quadrature_degree)
         self._convection = Convection(self.V, list(self._velocities.values()), self._tractions)
         self.u, self.p = self._u, self._p
         V, Q = self.V, self.p.function_space
-        self._acceleration, self._trend, self._wind = (fem.Function(V) for _ in range(3))
-        self._stage = {
-            "velocity": fem.Function(V),
-            "pressure": fem.Function(Q),
-            "acceleration": fem.Function(V),
+        self._acceleration, self._wind = fem.Function(V), fem.Function(V)
+        self._stages = {
+            "velocity": History(V, 3),
+            "pressure": History(Q, 2),
+            "acceleration": History(V, 2),
         }
 
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -90,7 +94,7 @@ class UnsteadyNavierStokesProblem(Flow):
         DefiniteProblem(
             mass, self._work(v), u=self.u, petsc_options_prefix="u0_", **settings
         ).solve()
-        self._stage["velocity"].x.array[:] = self.u.x.array
+        self._stages["velocity"].record(self.u.x.array)
 
         # The stage lies a fraction θ of the way through a step of length k.
         k, theta = self._length, self._theta = fem.Constant(mesh, 1.0), fem.Constant(mesh, 1.0)
@@ -116,18 +120,21 @@ class UnsteadyNavierStokesProblem(Flow):
     def fields(self) -> dict[str, fem.Function]:
         """The functions that a checkpoint holds."""
         now = {"velocity": self.u, "pressure": self.p, "acceleration": self._acceleration}
-        return (
-            now | {f"stage {name}": u for name, u in self._stage.items()} | {"trend": self._trend}
-        )
+        return now | {
+            f"{name} at stage {age}": value
+            for name, history in self._stages.items()
+            for age, value in enumerate(history.values)
+        }
 
     @property
     def clock(self) -> dict[str, float]:
         """The numbers that a checkpoint holds."""
-        return {"time": self.t, "steps": self._steps, "stage time": self._stage_time}
+        stages = dict(zip(_STAGES, cycle(self._stage_times)))  # at the start there is only one
+        return {"time": self.t, "steps": self._steps} | stages
 
     @clock.setter
     def clock(self, clock: dict[str, float]) -> None:
-        self.t, self._stage_time = clock["time"], clock["stage time"]
+        self.t, self._stage_times = clock["time"], sorted({clock[key] for key in _STAGES})[::-1]
         self._steps, self._time.value = int(clock["steps"]), self.t
         self._is_solved = self._steps > 0
 
@@ -181,27 +188,21 @@ class UnsteadyNavierStokesProblem(Flow):
     def _advance(self, end: float, theta: float) -> None:
         length = end - self.t
         stage_time = self.t + theta * length
-        gap, last = stage_time - self._stage_time, self._stage
         self._length.value, self._theta.value = length, theta
-        self._wind.x.array[:] = last["velocity"].x.array + gap * self._trend.x.array
+        known = self._stage_times[: 2 if self._steps < _DAMPED_STEPS else 3]
+        self._stages["velocity"].predict(known, stage_time, self._wind)
         self._read_data_at(stage_time)
         self._time.value = end
         self._read_velocities()
         new, old = self._linear.solve().x.array, self.u.x.array
 
-        velocity = theta * new + (1 - theta) * old
-        self._trend.x.array[:] = (velocity - last["velocity"].x.array) / gap
-        last["velocity"].x.array[:] = velocity
-        for name, at_end, at_stage in (
-            ("pressure", self.p, self._linear.pressure().x.array),
-            ("acceleration", self._acceleration, (new - old) / length),
-        ):
-            at_end.x.array[:] = (
-                at_stage + (at_stage - last[name].x.array) * (end - stage_time) / gap
-            )
-            last[name].x.array[:] = at_stage
-        old[:] = new
-        self.t, self._stage_time = end, stage_time
+        self._stage_times = [stage_time, *self._stage_times[:2]]
+        self._stages["velocity"].record(theta * new + (1 - theta) * old)
+        self._stages["pressure"].record(self._linear.pressure().x.array)
+        self._stages["acceleration"].record((new - old) / length)
+        self._stages["pressure"].predict(self._stage_times, end, self.p)
+        self._stages["acceleration"].predict(self._stage_times, end, self._acceleration)
+        old[:], self.t = new, end
 
     def _read_data_at(self, t: float) -> None:
         self._time.value = t
