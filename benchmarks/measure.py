@@ -101,7 +101,7 @@ def run(solver: str, n: int, graded: bool = False, resolve: bool = True, **optio
     return result if comm.rank == 0 else {}
 
 
-def loop(solver: str, n: int) -> dict:
+def loop(solver: str, n: int, method: str) -> dict:
     """Build, solve and drop n problems on new meshes, and return the peak memory at each fifth."""
     from mpi4py import MPI
 
@@ -112,7 +112,6 @@ def loop(solver: str, n: int) -> dict:
     comm, memory = MPI.COMM_WORLD, []
     for count in range(1, n + 1):
         mesh = dolfinx.mesh.create_unit_square(comm, 16, 16)
-        method = ("divergence-free", "saddle-point", "iterative")[count % 3]
         el.StokesProblem(mesh, lambda x: (x[1], 0), method=method).solve()
         if count % (n // 5) == 0:
             memory.append(comm.allreduce(peak_memory()))

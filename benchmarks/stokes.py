@@ -180,9 +180,10 @@ def iterations(n, _):
 def loop(n, _):
     """Memory while problems are built and dropped on two ranks."""
     count = 1000 * n // 256
-    memory = measure("loop", count, ranks=2)["memory"]
-    print(f"  MB after each fifth of {count:,} problems:", *(f"{value:.1f}" for value in memory))
-    verdict("last over first", memory[-1] / memory[0], most=1.02)
+    for method in ("divergence-free", "saddle-point", "iterative"):
+        memory = measure("loop", count, ranks=2, method=method)["memory"]
+        print(f"  {method}, MB after each fifth of {count:,}:", *(f"{mb:.1f}" for mb in memory))
+        verdict("last over first", memory[-1] / memory[0], most=1.02)
 
 
 if __name__ == "__main__":

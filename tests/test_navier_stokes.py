@@ -1,5 +1,7 @@
 """Steady and unsteady Navier–Stokes flow."""
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import meshes
@@ -208,3 +210,11 @@ def test_failed_step_leaves_the_flow_as_it_was():
         flow.step()
     assert flow.t == 0
     assert distance(before, flow.u) == 0
+
+
+def test_version_1_checkpoint_of_a_run_still_resumes():
+    """The file holds `moving_vortex(meshes.plain_square(2), 0.05)` at t = 0.2."""
+    fresh, resumed = (moving_vortex(mesh, 0.05) for mesh in [meshes.plain_square(2)] * 2)
+    el.read_checkpoint(Path(__file__).parent / "data/vortex_version_1.checkpoint", resumed)
+    assert [len(list(flow.run(0.3, progress=False))) for flow in (fresh, resumed)] == [6, 2]
+    assert max(distance(fresh.u, resumed.u), distance(fresh.p, resumed.p)) < 1e-10

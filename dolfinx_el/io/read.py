@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx_el.arrays import IntArray
 from dolfinx_el.io.formats import read_contents
 from dolfinx_el.io.mesh_data import MeshData
-from dolfinx_el.io.triangulation import Triangulation, triangulate
+from dolfinx_el.io.planar_mesh import PlanarMesh, triangulate
 from dolfinx_el.parallel import collective
 
 
@@ -37,7 +37,7 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
             tagged lines are not edges of the mesh, or all named groups are empty.
     """
     members: dict[int, IntArray] = {dim: np.empty((0, dim + 2), np.int64) for dim in (1, 2)}
-    whole = Triangulation(np.empty((0, 2)), np.empty((0, 3), np.int64), members, [])
+    whole = PlanarMesh(np.empty((0, 2)), np.empty((0, 3), np.int64), members, [])
     names: dict[tuple[int, int], str] = {}
     with collective(comm):
         if comm.rank == 0:
@@ -55,7 +55,7 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
     return MeshData(str(path), mesh, layers, numbers, names)
 
 
-def _load(path: Path) -> tuple[Triangulation, dict[tuple[int, int], str]]:
+def _load(path: Path) -> tuple[PlanarMesh, dict[tuple[int, int], str]]:
     """Return the file's mesh and group names, with the file named in any error."""
     try:
         contents = read_contents(path)
@@ -74,7 +74,7 @@ def _distribute(mesh: dolfinx.mesh.Mesh, dim: int, rows: IntArray) -> list[dolfi
     Args:
         mesh: The distributed mesh.
         dim: The entities' dimension.
-        rows: `Triangulation.members[dim]` on rank 0, and no rows elsewhere.
+        rows: `PlanarMesh.members[dim]` on rank 0, and no rows elsewhere.
     """
     _, first, entity = np.unique(rows[:, :-1], axis=0, return_index=True, return_inverse=True)
     depth = np.arange(len(rows)) - first[entity.ravel()]

@@ -16,7 +16,7 @@ import meshio
 import numpy as np
 
 from dolfinx_el.io.formats.from_meshio import contents_of, understood
-from dolfinx_el.io.triangulation import Block, Contents, dimension
+from dolfinx_el.io.planar_mesh import Block, Contents, dimension
 
 
 def read_msh(path: Path) -> Contents:

@@ -35,7 +35,7 @@ class Contents(NamedTuple):
 
 
 @dataclass
-class Triangulation:
+class PlanarMesh:
     """A valid planar mesh.
 
     Attributes:
@@ -57,7 +57,7 @@ def dimension(element_type: str) -> int:
     return next((dim for word, dim in _DIMENSIONS.items() if word in element_type.lower()), 3)
 
 
-def triangulate(contents: Contents) -> Triangulation:
+def triangulate(contents: Contents) -> PlanarMesh:
     """Drop unused nodes, mid-side nodes and repeated cells, and check the rest.
 
     Raises:
@@ -105,7 +105,7 @@ def triangulate(contents: Contents) -> Triangulation:
             "it names groups but puts nothing in them, as Gmsh does in format 2.2 with "
             "Mesh.SaveAll. Turn that option off, or save in format 4.1."
         )
-    return Triangulation(points, cells, members, doubts)
+    return PlanarMesh(points, cells, members, doubts)
 
 
 def _check_elements(blocks: list[Block], node_count: int) -> None:
