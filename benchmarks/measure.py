@@ -15,8 +15,10 @@ OVERSUBSCRIBE = {
 }
 
 
-def measure(solver: str, n: int, ranks: int = 1, **options: object) -> dict | None:
-    """Return the figures of `run`, or None if the solver failed."""
+def measure(
+    solver: str, n: int, ranks: int = 1, limit: float | None = None, **options: object
+) -> dict | None:
+    """Return the figures of `run`, or None if the solver failed or took `limit` seconds."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     command = [
         *launcher,
@@ -24,12 +26,13 @@ def measure(solver: str, n: int, ranks: int = 1, **options: object) -> dict | No
         __file__,
         json.dumps({"solver": solver, "n": n, **options}),
     ]
-    done = subprocess.run(
-        command,
-        env=os.environ | ONE_THREAD | (OVERSUBSCRIBE if ranks > os.cpu_count() else {}),
-        capture_output=True,
-        text=True,
-    )
+    environment = os.environ | ONE_THREAD | (OVERSUBSCRIBE if ranks > os.cpu_count() else {})
+    try:
+        done = subprocess.run(
+            command, env=environment, capture_output=True, text=True, timeout=limit
+        )
+    except subprocess.TimeoutExpired:
+        return None
     if done.returncode:
         print(f"{solver} failed at n = {n} with {options}:\n{done.stderr[-400:]}", file=sys.stderr)
         return None

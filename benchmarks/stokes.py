@@ -1,6 +1,6 @@
 """Time this package and its peers on Stokes flow in the unit square, and check how it scales.
 
-    make bench                      everything, in about half an hour
+    make bench                      everything, in about 40 minutes
     make bench ARGS="peers ranks"   some of the parts
     make bench ARGS=--small         everything on meshes an eighth as fine, to try it out
 
@@ -11,6 +11,7 @@ import argparse
 import importlib.util
 import json
 import math
+import time
 from functools import cache
 from pathlib import Path
 
@@ -20,7 +21,7 @@ from measure import measure
 OURS, HDG = "dolfinx_el", "NGSolve HDG"
 PAIRS = ["Taylor–Hood", "Crouzeix–Raviart", "BDM1", "Scott–Vogelius"]
 PEERS = PAIRS + [f"{pair}, iterated penalty" for pair in PAIRS[1:]]
-ORDERINGS = {2: "AMF", 3: "SCOTCH", 4: "PORD", 5: "METIS"}
+ORDERINGS = {4: "PORD", 2: "AMF", 3: "SCOTCH", 5: "METIS"}
 PHASES = ["set-up", "assembly", "factorisation", "solves", "total"]
 
 
@@ -35,14 +36,16 @@ def best_settings(solver, n):
     """Return a peer's two fastest MUMPS settings: the ordering, and whether to pair up pivots."""
     if solver not in PEERS:
         return {}, {}
-    settings = [
-        {"mumps": [(7, ordering), (12, pairing), (14, 100)]}
-        for ordering in ORDERINGS
-        for pairing in ((1, 2) if solver in PAIRS else (1,))
-    ]
-    runs = [measure(solver, n, resolve=False, **setting) for setting in settings]
-    ranking = sorted((run["total"], index) for index, run in enumerate(runs) if run)
-    return tuple(settings[index] for _, index in ranking[:2])
+    ranking, limit = [], None
+    for pairing in (1, 2) if solver in PAIRS else (1,):
+        for ordering in ORDERINGS:
+            mumps, start = [(7, ordering), (12, pairing), (14, 100)], time.perf_counter()
+            if run := measure(solver, n, limit=limit, resolve=False, mumps=mumps):
+                ranking.append((run["total"], mumps))
+                # A bad setting can be a hundred times slower, so none may take much longer.
+                limit = min(limit or math.inf, 1.3 * (time.perf_counter() - start))
+    first, second, *_ = ({"mumps": mumps} for _, mumps in sorted(ranking) * 2)
+    return first, second
 
 
 def outside(run):
@@ -146,7 +149,7 @@ def scaling(n, _):
 
 def ranks(n, _):
     """Two ranks against one."""
-    one, two = (fastest(OURS, 2 * n, [{}] * 3, ranks=count, resolve=False) for count in (1, 2))
+    one, two = (fastest(OURS, 2 * n, ranks=count, resolve=False) for count in (1, 2))
     for count, run in enumerate((one, two), 1):
         print(
             f"  {count} rank(s), {run['cells']:,} cells:",
