@@ -118,3 +118,10 @@ def test_inf_sup_falls_with_the_thickness_of_a_domain():
     points, cells = meshes.grid(6, jitter=0)
     thin, thinner = (el.inf_sup(meshes.build(points * [1, e], cells))[0] / e for e in (1e-2, 1e-5))
     assert thinner == pytest.approx(thin, rel=0.01)
+
+
+def test_factorisation_is_retried_when_its_workspace_runs_out():
+    options = {"st_mat_mumps_icntl_14": -60}  # far less room than the analysis asks for
+    problem = el.StokesEigenproblem(published.example_1(3), petsc_options=options)
+    assert problem.solve(6)[0] == pytest.approx(published.EXAMPLE_1[3], abs=5.1e-5)
+    assert problem.solver.getST().getKSP().getPC().getFactorMatrix().getMumpsIcntl(14) >= 100

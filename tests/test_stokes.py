@@ -191,11 +191,7 @@ def test_petsc_options_reach_the_solver_and_leave_no_trace():
 
 
 def test_mumps_is_retried_when_its_workspace_runs_out():
-    # Pivoting on the zero block needs more room than the analysis predicts.
-    mesh, options = (
-        meshes.square(24),
-        {"mat_mumps_icntl_14": 0, "mat_mumps_icntl_12": 1, "mat_mumps_cntl_1": 0.5},
-    )
+    mesh, options = meshes.square(24), {"mat_mumps_icntl_14": -60}  # less than the analysis asks
     problem = el.StokesProblem(
         mesh, Smooth.f(), bcs=GIVEN, method="saddle-point", petsc_options=options
     )

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.solvers.assembly import ReducedForm, Unknowns, integrate
+from dolfinx_el.solvers.failures import explain, widen_workspace
 from dolfinx_el.solvers.garbage import collect_and_watch
 from dolfinx_el.solvers.options import CHOLESKY, Options, Settings
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
@@ -56,13 +57,8 @@ class Eigensolver:
             raise ValueError(NOT_HOMOGENEOUS)
         stiffness, mass = (form.assemble() for form in self._forms)
         stiffness.scale(1 / scale)
+        self._factorise(stiffness, mass)
         with self._options.applied():
-            self.solver.setOperators(stiffness, mass)
-            self.solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-            self.solver.setTarget(-1.0)  # below zero, which may be an eigenvalue
-            self.solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-            self.solver.getST().setType(SLEPc.ST.Type.SINVERT)
-            self.solver.setFromOptions()
             pairs = self._search(size if k == size - 1 else int(k), [])
             # One Krylov space holds just one vector of a multiple eigenvalue, but for round-off.
             # So search again, apart from what was found, until nothing lower turns up.
@@ -74,6 +70,29 @@ class Eigensolver:
                 pairs = sorted(pairs + more, key=lambda pair: pair[0])[:k]
         values = scale * np.array([value for value, _ in pairs[:k]])
         return values, [self._mode(vector) for _, vector in pairs[:k]]
+
+    def _factorise(self, stiffness: PETSc.Mat, mass: PETSc.Mat) -> None:
+        """Set up shift-and-invert, again with more workspace as long as MUMPS runs short."""
+        while True:
+            try:
+                with self._options.applied():
+                    self.solver.setOperators(stiffness, mass)
+                    self.solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+                    self.solver.setTarget(-1.0)  # below zero, which may be an eigenvalue
+                    self.solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+                    self.solver.getST().setType(SLEPc.ST.Type.SINVERT)
+                    self.solver.setDimensions(1, PETSc.DETERMINE)
+                    self.solver.setFromOptions()
+                    self.solver.setUp()
+                return
+            except RuntimeError as error:  # SLEPc raises where a KSP would only note the failure
+                if "MUMPS" not in str(error):
+                    raise
+                ksp = self.solver.getST().getKSP()
+                ksp.getPC().setFailedReason(PETSc.PC.FailedReason.FACTOR_OTHER)
+                if not widen_workspace(ksp, self._options, "st_"):
+                    raise RuntimeError(f"The eigensolver failed. {explain(ksp)}") from error
+                self.solver.reset()
 
     def _search(self, count: int, known: list[PETSc.Vec]) -> list[tuple[float, PETSc.Vec]]:
         """Return the lowest eigenpairs that are orthogonal to the known vectors."""

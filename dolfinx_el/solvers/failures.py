@@ -27,15 +27,20 @@ def with_enough_workspace(ksp: PETSc.KSP, options: Options, solve: Callable[[], 
     while True:
         with options.applied():
             solve()
-        if _mumps_error(ksp) not in _WORKSPACE_ERRORS:
+        if not widen_workspace(ksp, options):
             return
-        pc, operators = ksp.getPC(), ksp.getOperators()
-        margin = pc.getFactorMatrix().getMumpsIcntl(14)  # per cent more than the analysis predicts
-        if margin >= _WIDEST_MARGIN:
-            return
-        options.settings["mat_mumps_icntl_14"] = max(100, 4 * margin)
-        pc.reset()  # or PETSc would keep the failed factorisation
+        operators = ksp.getOperators()
+        ksp.getPC().reset()  # or PETSc would keep the failed factorisation
         ksp.setOperators(*operators)
+
+
+def widen_workspace(ksp: PETSc.KSP, options: Options, prefix: str = "") -> bool:
+    """If MUMPS ran short of workspace and may have more, put that in the options and say so."""
+    if _mumps_error(ksp) not in _WORKSPACE_ERRORS:
+        return False
+    margin = ksp.getPC().getFactorMatrix().getMumpsIcntl(14)  # per cent over the analysis's guess
+    options.settings[f"{prefix}mat_mumps_icntl_14"] = max(100, min(4 * margin, _WIDEST_MARGIN))
+    return bool(margin < _WIDEST_MARGIN)
 
 
 def explain(ksp: PETSc.KSP) -> str:
@@ -62,7 +67,7 @@ def reason_name(solver: PETSc.KSP | PETSc.SNES) -> str:
 
 def _mumps_error(ksp: PETSc.KSP) -> int:
     pc = ksp.getPC()
-    if ksp.getConvergedReason() >= 0 or pc.getType() not in ("lu", "cholesky"):
+    if not pc.getFailedReason() or pc.getType() not in ("lu", "cholesky"):
         return 0
     return (
         min(pc.getFactorMatrix().getMumpsInfog(1), 0) if pc.getFactorSolverType() == "mumps" else 0

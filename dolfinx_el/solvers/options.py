@@ -13,9 +13,9 @@ LU: Settings = {
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_7": _AMF,
-    "mat_mumps_icntl_14": 60,  # room, in per cent, for the pivots that a zero block delays
+    "mat_mumps_icntl_14": 60,  # room, in per cent, for delayed pivots and uneven ranks
 }
-CHOLESKY: Settings = {**LU, "pc_type": "cholesky", "mat_mumps_icntl_14": 20}
+CHOLESKY: Settings = {**LU, "pc_type": "cholesky"}
 
 
 class Options:

@@ -14,12 +14,11 @@ from dolfinx import fem
 from dolfinx_el.solvers.assembly import Blocks, ReducedForm
 from dolfinx_el.solvers.auxiliary_space import AUXILIARY_SPACE, set_coarse_level
 from dolfinx_el.solvers.linear import LinearProblem
-from dolfinx_el.solvers.options import LU, Settings
+from dolfinx_el.solvers.options import CHOLESKY, Settings
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
 _MOST_SOLVES = 3  # enough to reach round-off, where a pure gradient leaves no velocity
-_LDLT: Settings = {**LU, "pc_type": "cholesky"}
 _MINRES: Settings = {
     "ksp_type": "minres",
     "ksp_rtol": 1e-10,
@@ -35,7 +34,7 @@ _MINRES: Settings = {
 class SaddlePoint(LinearProblem):
     """Solved by an LDLᵀ factorisation."""
 
-    _defaults = _LDLT
+    _defaults = CHOLESKY
 
     def _probe_constraint(self) -> None:
         cast(ConstrainedSubspace, self.subspaces[0]).incompressible = True
