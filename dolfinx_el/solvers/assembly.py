@@ -1,6 +1,7 @@
 """Forms assembled by DOLFINx on the carriers, and reduced to the unknowns: PᵀAP and Pᵀb."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from petsc4py import PETSc
@@ -13,6 +14,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import anywhere
+from dolfinx_el.solvers.carrier_matrix import create_carrier_matrix
 from dolfinx_el.solvers.garbage import return_freed_memory
 from dolfinx_el.spaces.subspace import Subspace
 
@@ -63,8 +65,7 @@ class Unknowns:
 
     def __init__(self, subspaces: Sequence[Subspace]) -> None:
         self.subspaces, self.comm = subspaces, subspaces[0].comm
-        self._work = [subspace.matrix.createVecs() for subspace in subspaces]
-        self._ends = np.cumsum([reduced.getLocalSize() for reduced, _ in self._work])
+        self._ends = np.cumsum([subspace.matrix.getLocalSize()[1] for subspace in subspaces])
 
     def create_vector(self) -> PETSc.Vec:
         """Return a zero vector."""
@@ -76,22 +77,29 @@ class Unknowns:
 
     def reduce(self, carriers: Sequence[FloatArray], out: PETSc.Vec) -> None:
         """Set `out` to Pᵀb, for an assembled b in each block."""
-        for subspace, (reduced, full), b, part in zip(
-            self.subspaces, self._work, carriers, self.split(out.array), strict=True
-        ):
-            full.array[:] = b[: full.getLocalSize()]
-            subspace.matrix.multTranspose(full, reduced)
-            part[:] = reduced.array_r
+        for subspace, b, part in zip(self.subspaces, carriers, self.split(out.array), strict=True):
+            with _as_vectors(subspace.matrix, b, part) as (full, reduced):
+                subspace.matrix.multTranspose(full, reduced)
 
     def add(self, x: PETSc.Vec, functions: Sequence[fem.Function]) -> None:
         """Add P x to a function in each block."""
-        for subspace, (reduced, full), u, part in zip(
-            self.subspaces, self._work, functions, self.split(x.array_r), strict=True
-        ):
-            reduced.array[:] = part
-            subspace.matrix.mult(reduced, full)
-            u.x.array[: full.getLocalSize()] += full.array_r
+        parts = self.split(x.array_r.copy())
+        for subspace, u, part in zip(self.subspaces, functions, parts, strict=True):
+            with _as_vectors(subspace.matrix, u.x.array, part) as (full, reduced):
+                subspace.matrix.multAdd(reduced, full, full)
             u.x.scatter_forward()
+
+
+@contextmanager
+def _as_vectors(matrix: PETSc.Mat, *arrays: FloatArray) -> Iterator[list[PETSc.Vec]]:
+    """Let PETSc work in place on an array over a matrix's rows, and one over its columns."""
+    vectors = [
+        PETSc.Vec().createWithArray(array, size, comm=matrix.comm)
+        for array, size in zip(arrays, matrix.getSizes(), strict=True)
+    ]
+    yield vectors
+    for vector in vectors:
+        vector.destroy()
 
 
 class ReducedForm:
@@ -108,7 +116,7 @@ class ReducedForm:
 
     def assemble(self) -> PETSc.Mat:
         """Assemble with the current coefficients, and return the matrix."""
-        carrier = self._carrier or dolfinx.fem.petsc.create_matrix(self.form)
+        carrier = self._carrier or create_carrier_matrix(self.form, self._rows, self._columns)
         if self._carrier:
             carrier.zeroEntries()
         dolfinx.fem.petsc.assemble_matrix(carrier, self.form).assemble()

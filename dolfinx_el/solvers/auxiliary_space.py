@@ -49,7 +49,7 @@ def _linear_fields(subspace: ConstrainedSubspace) -> PETSc.Mat:
     held = triangulation.boundary[subspace.constraints.held]
     fixed = nodes.sum_at(linears.dofmap.list[held[:, None] // 3, triangulation.local_ends(held)])
     dofs = Exchange(comm, linears.dofmap.index_map, block_size=2)
-    identity = diagonal_matrix(np.flatnonzero(dofs.owned), (dofs.size, dofs.size))
+    identity = diagonal_matrix(dofs.owned, (dofs.size, dofs.size))
     unknowns = dofs.number(fixed.repeat(2) == 0)
     selection = distribute(comm, identity, dofs.number(dofs.owned), unknowns)
 

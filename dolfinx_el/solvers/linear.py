@@ -227,12 +227,13 @@ class LinearProblem(System):
     def _residuals(self) -> list[FloatArray]:
         if not anywhere(self._comm, [w.x.array.any() for w in self._functions]):
             return [-load for load in self._load_vectors]
-        return [
-            assemble_carrier_vector(action, subspace.space) - load
-            for action, subspace, load in zip(
-                self._actions, self.subspaces, self._load_vectors, strict=True
-            )
+        residuals = [
+            assemble_carrier_vector(action, subspace.space)
+            for action, subspace in zip(self._actions, self.subspaces, strict=True)
         ]
+        for residual, load in zip(residuals, self._load_vectors, strict=True):
+            residual -= load
+        return residuals
 
     def _update_matrices(self) -> None:
         values = [t.value if isinstance(t, fem.Constant) else t.x.array for t in self._inputs]

@@ -28,8 +28,8 @@ def condensed(layout: Layout, constraints: Constraints) -> Transformation:
     triangulation, family, (size, count) = layout.triangulation, layout.space.family, layout.shape
     boundary, edges = triangulation.boundary, triangulation.cell_edges.ravel()
     m, c = layout.normal[:, 0 if family.is_scalar else 1], layout.interior[:, 0]
-    up_to_c = None if family.pressure_degree == 1 else family.local_dofs(2)[0, 0] + 1
-    mismatch, weights = tangential_integrals(layout, up_to_c)
+    up_to_c = int(family.local_dofs(2)[0, 0]) + 1
+    mismatch, weights = tangential_integrals(layout, None if family.pressure_degree else up_to_c)
     mismatch -= tangential_parameters(layout, boundary[constraints.tangential])
 
     held = boundary[constraints.held]
@@ -44,11 +44,9 @@ def condensed(layout: Layout, constraints: Constraints) -> Transformation:
     sides = np.flatnonzero(tied)
     shares = 1 / triangulation.edges.sum_at(edges, weights)[edges[sides]]
     into_m = scatter_matrix(m[sides], sides, shares, (size, len(edges)))
-    correct_m = (
-        diagonal_matrix(np.flatnonzero(layout.space.dofs.owned), layout.shape) + into_m @ mismatch
-    )
+    correct_m = diagonal_matrix(layout.space.dofs.owned, layout.shape) + into_m @ mismatch
 
     free = ~layout.mask(m[sides], c[held // 3], layout.interior[:, 1:], layout.given(constraints))
     free[size:] = False
-    read = diagonal_matrix(np.flatnonzero(free & layout.parameters.owned), (count, size))
-    return Transformation(correct_m @ correct_c, read, free)
+    read = diagonal_matrix(free & layout.parameters.owned, (count, size))
+    return Transformation(correct_m @ correct_c, read, free, up_to_c)

@@ -63,7 +63,7 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         if self.space.family.condensable:
             # With c = −1 around it, a vertex's function stays within its own cells.
             curl += scatter_matrix(layout.interior[:, :1], triangulation.cell_vertices, -1.0, shape)
-        others = diagonal_matrix(np.flatnonzero(kept), (count, count))
+        others = diagonal_matrix(kept, (count, count))
         to_flux = scatter_matrix(fluxes[:, 0], edges, 1.0, (count, len(side_of)))
         return sparse.hstack([others, curl, to_flux @ streams.crossings], format="csr")
 

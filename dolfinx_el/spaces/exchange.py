@@ -108,7 +108,7 @@ def distribute(
         mine += sparse.csr_array((values, ((i - first).astype(j.dtype), j)), mine.shape)
     indices = (array.astype(PETSc.IntType, copy=False) for array in (mine.indptr, mine.indices))
     sizes = (rows.owned, int(starts[-1])), (columns.owned, width)
-    return PETSc.Mat().createAIJWithArrays(sizes, (*indices, mine.data), comm=comm)
+    return PETSc.Mat().createAIJ(sizes, csr=(*indices, mine.data), comm=comm)
 
 
 def scatter_matrix(
@@ -120,6 +120,9 @@ def scatter_matrix(
     return sparse.csr_array((entries, indices), shape, dtype=float)
 
 
-def diagonal_matrix(entries: IntArray, shape: tuple[int, int]) -> sparse.csr_array:
-    """Return the local sparse matrix that copies the listed entries and zeroes the rest."""
-    return scatter_matrix(entries, entries, 1.0, shape)
+def diagonal_matrix(selected: BoolArray, shape: tuple[int, int]) -> sparse.csr_array:
+    """Return the local sparse matrix that copies the selected entries and zeroes the rest."""
+    entries = np.flatnonzero(selected).astype(np.int32)
+    starts = np.zeros(shape[0] + 1, dtype=np.int32)
+    starts[entries + 1] = 1
+    return sparse.csr_array((np.ones(len(entries)), entries, starts.cumsum(out=starts)), shape)

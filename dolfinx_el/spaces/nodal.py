@@ -29,14 +29,14 @@ def nodal(layout: Layout, constraints: Constraints) -> Transformation:
         departures = own[held[1:][np.diff(held // 3) == 0]]
 
     on_edges = layout.mask(layout.normal)
-    copied = diagonal_matrix(np.flatnonzero(on_edges & layout.parameters.owned), layout.shape)
+    copied = diagonal_matrix(on_edges & layout.parameters.owned, layout.shape)
     expand = copied + _interior_from_integrals(layout, integrals) @ (wanted - integrals * on_edges)
 
     shares = 1 / (1 + triangulation.is_interior[triangulation.cell_edges.ravel()])
     read = copied.T + (shared.T * shares + private.T) @ integrals[:, :size]
     used = layout.mask(layout.normal, layout.tangential, departures)
     free = used & ~layout.mask(layout.given(constraints))
-    return Transformation(expand.tocsr(), read.tocsr(), free)
+    return Transformation(expand.tocsr(), read.tocsr(), free, layout.cell_dofs.shape[1])
 
 
 def _slack(held: IntArray, weights: FloatArray) -> sparse.csr_array:
@@ -47,7 +47,9 @@ def _slack(held: IntArray, weights: FloatArray) -> sparse.csr_array:
     """
     count = len(weights)
     spread = scatter_matrix(held, held // 3, weights[held], (count, count // 3))
-    return diagonal_matrix(held, (count, count)) - spread @ mean_by_cell(held, weights, count // 3)
+    return scatter_matrix(held, held, 1.0, (count, count)) - spread @ mean_by_cell(
+        held, weights, count // 3
+    )
 
 
 def _interior_from_integrals(layout: Layout, integrals: sparse.csr_array) -> sparse.csr_array:

@@ -23,10 +23,14 @@ class Subspace:
     """The functions u₀ + P x of an ordinary DOLFINx space that meet DOLFINx's conditions.
 
     The subclasses do the same for this package's spaces.
+
+    Attributes:
+        used_dofs: How many of a cell's DOFs, from its first on, the columns of P can touch.
     """
 
     def __init__(self, space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> None:
         self.space, self.bcs, self.comm = space, bcs, space.mesh.comm
+        self.used_dofs: int = space.dofmap.list.shape[1]
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
@@ -35,7 +39,7 @@ class Subspace:
             self.comm, self.space.dofmap.index_map, block_size=self.space.dofmap.index_map_bs
         )
         fixed = [np.zeros(0, dtype=int), *(bc.dof_indices()[0] for bc in self.bcs)]
-        identity = diagonal_matrix(np.flatnonzero(dofs.owned), (dofs.size, dofs.size))
+        identity = diagonal_matrix(dofs.owned, (dofs.size, dofs.size))
         unknowns = dofs.number(dofs.sum_at(np.concatenate(fixed)) == 0)
         return distribute(self.comm, identity, dofs.number(dofs.owned), unknowns)
 
@@ -62,6 +66,7 @@ class ConstrainedSubspace(Subspace):
         self.layout = Layout(space, self.triangulation)
         self.constraints = Constraints.of(self.triangulation, bcs)
         self.transformation = self._transform()
+        self.used_dofs = self.transformation.used_dofs
         self.incompressible = False
         self._given = np.flatnonzero(self.layout.mask(self.layout.given(self.constraints)))
         self._data = np.zeros(len(self._given))

@@ -72,11 +72,13 @@ class Transformation(NamedTuple):
         expand: From parameters to carrier DOFs.
         read: From the carrier DOFs of a member of the space back to its parameters.
         free: Which parameters are unknowns.
+        used_dofs: How many of a cell's DOFs, from its first on, depend on the unknowns.
     """
 
     expand: sparse.csr_array
     read: sparse.csr_array
     free: BoolArray
+    used_dofs: int
 
 
 def tangential_integrals(
