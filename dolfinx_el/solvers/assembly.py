@@ -132,7 +132,7 @@ class ReducedForm:
             self.matrix = product.copy()
             for temporary in filter(None, (product, half, carrier)):
                 temporary.destroy()
-            return_freed_memory()
+            return_freed_memory(self._rows.matrix.getLocalSize()[0])
         return self.matrix
 
 

@@ -15,6 +15,8 @@ from dolfinx_el.parallel import total
 
 # Each problem, and an empty vector that keeps its communicator alive.
 _watched: list[tuple[weakref.ref, PETSc.Vec]] = []
+_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+_MANY_DOFS = 200_000
 
 
 def collect_and_watch(owner: object, comm: MPI.Comm) -> None:
@@ -33,11 +35,12 @@ def collect_and_watch(owner: object, comm: MPI.Comm) -> None:
     _watched.append((weakref.ref(owner), PETSc.Vec().create(comm)))
 
 
-def return_freed_memory() -> None:
-    """Hand freed memory back to the system, where the C library is GNU's.
+def return_freed_memory(local_dofs: int) -> None:
+    """Hand freed memory back to the system after a large assembly, where the C library is GNU's.
 
     It would otherwise keep what the set-up's temporaries used, which is as much as a third of the
-    factorisation's needs and too scattered to be of use to it.
+    factorisation's needs and too scattered to be of use to it. A small problem has nothing to
+    gain, and a loop over many would grow: MPI's UCX transport keeps a record of every piece.
     """
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
+    if _trim and local_dofs > _MANY_DOFS:
+        _trim(0)
