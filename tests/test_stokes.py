@@ -92,6 +92,18 @@ def test_iteration_count_does_not_grow():
     assert 10 < counts[1] <= 1.25 * counts[0]
 
 
+def test_iteration_count_on_a_graded_mesh_does_not_depend_on_the_ranks():
+    points, cells = meshes.grid(24)
+    points *= 0.01 + 0.99 * points.max(axis=1, keepdims=True)
+    counts = []
+    for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
+        mesh = meshes.build(points, cells, comm)
+        problem = el.StokesProblem(mesh, Smooth.f(), method="iterative")
+        problem.solve()
+        counts.append(problem.solver.getIterationNumber())
+    assert 10 < counts[1] <= 1.25 * counts[0]
+
+
 def test_every_kind_of_data_gives_the_same_flow():
     mesh = meshes.square(4)
     x = ufl.SpatialCoordinate(mesh)
@@ -198,6 +210,22 @@ def test_mumps_is_retried_when_its_workspace_runs_out():
     u, _ = problem.solve()
     assert problem.solver.getPC().getFactorMatrix().getMumpsIcntl(14) >= 100
     assert error(u, Smooth.u) < 2e-3
+
+
+@pytest.mark.serial
+def test_compressed_factor_is_as_accurate_as_the_full_one():
+    mesh = meshes.plain_square(256)  # coarser meshes have no front that MUMPS would compress
+    x = mesh.geometry.x[:, :2]
+    x *= 1e3 * x.max(axis=1, keepdims=True)
+    compressed, full = (
+        el.StokesProblem(mesh, lambda x: (x[1], 0), nu=1e-12, petsc_options=options)
+        for options in ({}, {"mat_mumps_icntl_35": 0})
+    )
+    (u, p), (exact_u, exact_p) = compressed.solve(), full.solve()
+    factor = compressed.solver.getPC().getFactorMatrix()
+    assert factor.getMumpsInfog(35) < factor.getMumpsInfog(29)  # entries stored, and in all
+    assert el.norm(u - exact_u) < 1e-11 * el.norm(exact_u)
+    assert el.norm(p - exact_p) < 1e-9 * el.norm(exact_p)
 
 
 def test_dropped_problems_free_their_communicators():

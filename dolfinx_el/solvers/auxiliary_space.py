@@ -22,10 +22,14 @@ AUXILIARY_SPACE = {
     # Gauss–Seidel sweeps that stop at rank borders can diverge. Chebyshev's weights prevent that.
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 2,
+    # Those borders also lower the rough end of the spectrum, so damp twice as far down as usual.
+    "mg_levels_ksp_chebyshev_esteig": "0,0.05,0,1.1",
     "mg_levels_pc_type": "sor",
     "mg_coarse_ksp_type": "preonly",
     "mg_coarse_pc_type": "gamg",
-    "mg_coarse_pc_gamg_threshold": 0.06,  # these keep graded meshes as fast as uniform ones
+    # The rest keeps graded meshes as fast as uniform ones.
+    "mg_coarse_pc_gamg_threshold": 0.06,
+    "mg_coarse_pc_gamg_threshold_scale": 0,  # on coarser levels, a threshold fills the matrices
     "mg_coarse_pc_mg_multiplicative_cycles": 2,
     "mg_coarse_pc_gamg_aggressive_coarsening": 0,
     "mg_coarse_mg_levels_pc_type": "sor",
