@@ -14,6 +14,7 @@ from support import Smooth, bottom, divergence_ratio, everywhere, left, right, t
 
 import dolfinx_el as el
 from dolfinx_el import compatibility
+from dolfinx_el.solvers import carrier_matrix
 from dolfinx_el.spaces import function_space
 
 COMM, PREFIX = MPI.COMM_WORLD, {"petsc_options_prefix": "t_"}
@@ -76,6 +77,12 @@ def test_problem_too_large_for_the_index_type(mesh, monkeypatch):
     monkeypatch.setattr(function_space, "LARGEST_INDEX", 400)
     with pytest.raises(ValueError, match=r"more MPI ranks.*64-bit"):
         el.StokesProblem(mesh)
+
+
+def test_facet_integrals_too_large_for_the_index_type(mesh, monkeypatch):
+    monkeypatch.setattr(carrier_matrix, "LARGEST_INDEX", 400)
+    with pytest.raises(ValueError, match=r"more MPI ranks.*64-bit"):
+        el.NavierStokesProblem(mesh, nu=1.0).solve()
 
 
 def in_one_corner(value):

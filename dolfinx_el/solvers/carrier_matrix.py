@@ -14,6 +14,7 @@ from dolfinx import fem
 
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.spaces.exchange import Exchange
+from dolfinx_el.spaces.function_space import LARGEST_INDEX
 from dolfinx_el.spaces.subspace import Subspace
 
 
@@ -35,6 +36,11 @@ def create_carrier_matrix(form: fem.Form, rows: Subspace, columns: Subspace) -> 
     room = per_cell * cells[: dofmap.index_map.size_local].repeat(blocks[0])
     mine, everyone = sizes[1]
     counts = [np.minimum(room, most).astype(PETSc.IntType) for most in (mine, everyone - mine)]
+    if anywhere(rows.comm, [count.sum(dtype=np.int64) > LARGEST_INDEX for count in counts]):
+        raise ValueError(
+            f"A rank's part of the matrix overflows PETSc's indices, which end at "
+            f"{LARGEST_INDEX:,}. Use more MPI ranks, or a PETSc built with 64-bit indices."
+        )
 
     matrix = PETSc.Mat().createAIJ(sizes, blocks, nnz=counts, comm=rows.comm)
     matrix.setLGMap(_global_numbers(rows), _global_numbers(columns))
