@@ -113,8 +113,10 @@ class MixedPair(OnDolfinx):
         self.ksp.pc.setType("cholesky")
         self.ksp.pc.setFactorSolverType("mumps")
         self.ksp.pc.setFactorSetUpSolverType()
+        factor = self.ksp.pc.getFactorMatrix()
+        factor.setMumpsCntl(7, 1e-16)  # if the settings ask for compression, it loses no digit
         for control, value in self.mumps:
-            self.ksp.pc.getFactorMatrix().setMumpsIcntl(control, value)
+            factor.setMumpsIcntl(control, value)
         return matrix.getSize()[0]
 
     def solve(self, nu):

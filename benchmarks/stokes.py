@@ -1,6 +1,6 @@
 """Time this package and its peers on Stokes flow in the unit square, and check how it scales.
 
-    make bench                      everything, in about 40 minutes
+    make bench                      everything, in about 50 minutes
     make bench ARGS="peers ranks"   some of the parts
     make bench ARGS=--small         everything on meshes an eighth as fine, to try it out
 
@@ -22,30 +22,55 @@ OURS, HDG = "dolfinx_el", "NGSolve HDG"
 PAIRS = ["Taylor–Hood", "Crouzeix–Raviart", "BDM1", "Scott–Vogelius"]
 PEERS = PAIRS + [f"{pair}, iterated penalty" for pair in PAIRS[1:]]
 ORDERINGS = {4: "PORD", 2: "AMF", 3: "SCOTCH", 5: "METIS"}
+COMPRESSION = (35, 2)  # MUMPS's block low-rank factorisation
+ROUNDS = 3
 PHASES = ["set-up", "assembly", "factorisation", "solves", "total"]
 
 
-def fastest(solver, n, settings=({}, {}), **options):
-    """Return the figures of the fastest of one run with each of the settings."""
-    runs = [(measure(solver, n, **setting, **options), setting) for setting in settings]
-    return min((run | setting for run, setting in runs if run), key=lambda run: run["total"])
+def fastest(cases, rounds=1):
+    """Return the fastest run of each case, which is a dictionary of `measure`'s arguments.
+
+    The cases take turns, so that a slow spell of the machine does not fall on one of them alone.
+    """
+    runs = [[measure(**case) for case in cases] for _ in range(rounds)]
+    return [
+        min((case | run for run in own if run), key=lambda run: run["total"])
+        for case, own in zip(cases, zip(*runs, strict=True), strict=True)
+    ]
+
+
+def rank_settings(solver, n, candidates):
+    """Return the MUMPS settings under which a peer finishes, fastest first."""
+    ranking, limit = [], None
+    for mumps in candidates:
+        start = time.perf_counter()
+        if run := measure(solver, n, limit=limit, resolve=False, mumps=mumps):
+            ranking.append((run["total"], mumps))
+            # A bad setting can be a hundred times slower, so none may take much longer.
+            limit = min(limit or math.inf, 1.3 * (time.perf_counter() - start))
+    return [mumps for _, mumps in sorted(ranking)]
 
 
 @cache
 def best_settings(solver, n):
-    """Return a peer's two fastest MUMPS settings: the ordering, and whether to pair up pivots."""
+    """Return a peer's fastest ordering, pairing of pivots, and use of low-rank compression.
+
+    A mesh half as fine picks two finalists. Its fronts are too small to tell about compression.
+    """
     if solver not in PEERS:
-        return {}, {}
-    ranking, limit = [], None
-    for pairing in (1, 2) if solver in PAIRS else (1,):
-        for ordering in ORDERINGS:
-            mumps, start = [(7, ordering), (12, pairing), (14, 100)], time.perf_counter()
-            if run := measure(solver, n, limit=limit, resolve=False, mumps=mumps):
-                ranking.append((run["total"], mumps))
-                # A bad setting can be a hundred times slower, so none may take much longer.
-                limit = min(limit or math.inf, 1.3 * (time.perf_counter() - start))
-    first, second, *_ = ({"mumps": mumps} for _, mumps in sorted(ranking) * 2)
-    return first, second
+        return {}
+    pairings = (1, 2) if solver in PAIRS else (1,)
+    plain = [[(7, order), (12, pairing), (14, 100)] for pairing in pairings for order in ORDERINGS]
+    finalists = rank_settings(solver, n // 2, plain)[:2]
+    candidates = [*([*mumps, COMPRESSION] for mumps in finalists), finalists[0]]
+    return {"mumps": rank_settings(solver, n, candidates)[0]}
+
+
+def describe(run):
+    """Return the ordering that a run was given, and whether its factor was compressed."""
+    if "mumps" not in run:
+        return "default"
+    return ORDERINGS[run["mumps"][0][1]] + ", compressed" * (COMPRESSION in run["mumps"])
 
 
 def outside(run):
@@ -74,17 +99,16 @@ def peers(n, folder):
     else:
         print("NGSolve is left out: it comes with the `bench` extra.")
     columns = " | ".join([*PHASES, "MB", "error, ν = 1", "error, ν = 1e-6", "‖div u‖"])
-    print(f"| {2 * n**2:,} cells | ordering | unknowns | {columns} |\n|{'---|' * 12}")
-    results = {}
-    for solver in solvers:
-        settings = best_settings(solver, n // 2)
-        results[solver] = [fastest(solver, n // k, settings[:1]) for k in (8, 4, 2)]
-        results[solver].append(run := fastest(solver, n, settings))
-        ordering = ORDERINGS[run["mumps"][0][1]] if "mumps" in run else "default"
+    print(f"| {2 * n**2:,} cells | settings | unknowns | {columns} |\n|{'---|' * 12}")
+    cases = [{"solver": solver, **best_settings(solver, n)} for solver in solvers]
+    levels = [fastest([case | {"n": n // k} for case in cases]) for k in (8, 4, 2)]
+    levels.append(fastest([case | {"n": n} for case in cases], ROUNDS))
+    results = dict(zip(solvers, zip(*levels, strict=True), strict=True))
+    for solver, run in zip(solvers, levels[-1], strict=True):
         errors = run["errors"][0], run["errors at 1e-6"][0], run["errors"][2]
         cells = [
             solver,
-            ordering,
+            describe(run),
             f"{run['unknowns']:,}",
             *(f"{run[phase]:.2f}" for phase in PHASES),
         ]
@@ -121,22 +145,29 @@ def draw(results, path):
 def scaling(n, _):
     """Time, memory and round-off as the mesh grows."""
     sizes = [round(2 * n / math.sqrt(10)), 2 * n, 4 * n]
-    small, large = (fastest(OURS, size, resolve=False) for size in sizes[:2])
-    huge = fastest(OURS, sizes[2], [{}], resolve=False)
-    rival = fastest("Taylor–Hood", 2 * n, best_settings("Taylor–Hood", n // 2)[:1], resolve=False)
-    print(f"| solver | cells | {' | '.join(PHASES)} | MB | error |\n|{'---|' * 9}")
-    for solver, run in ((OURS, small), (OURS, large), (OURS, huge), ("Taylor–Hood", rival)):
+    cases = [{"solver": OURS, "n": size, "resolve": False} for size in sizes]
+    small, large = fastest(cases[:2], ROUNDS)
+    plain = best_settings("Taylor–Hood", n)["mumps"][:3]
+    rival = cases[1] | {"solver": "Taylor–Hood"}
+    huge, *rivals = fastest(
+        [cases[2], rival | {"mumps": plain}, rival | {"mumps": [*plain, COMPRESSION]}]
+    )
+    print(f"| solver | settings | cells | {' | '.join(PHASES)} | MB | error |\n|{'---|' * 10}")
+    for run in (small, large, huge, *rivals):
         times = " | ".join(f"{run[phase]:.2f}" for phase in PHASES)
         print(
             row(
-                solver,
+                run["solver"],
+                describe(run),
                 f"{run['cells']:,}",
                 times,
                 f"{run['memory']:.0f}",
                 f"{run['errors'][0]:.3e}",
             )
         )
-    verdict("memory over Taylor–Hood's", large["memory"] / rival["memory"], most=1 / 3)
+    for run in rivals:
+        label = f"memory over Taylor–Hood's ({describe(run)})"
+        verdict(label, large["memory"] / run["memory"], most=1 / 3)
     verdict(
         "10× the cells, time outside the factorisation", outside(large) / outside(small), most=12
     )
@@ -149,7 +180,8 @@ def scaling(n, _):
 
 def ranks(n, _):
     """Two ranks against one."""
-    one, two = (fastest(OURS, 2 * n, ranks=count, resolve=False) for count in (1, 2))
+    case = {"solver": OURS, "n": 2 * n, "resolve": False}
+    one, two = fastest([case | {"ranks": count} for count in (1, 2)], ROUNDS)
     for count, run in enumerate((one, two), 1):
         print(
             f"  {count} rank(s), {run['cells']:,} cells:",
@@ -162,20 +194,19 @@ def iterations(n, _):
     """MINRES iterations as the mesh grows."""
     sizes = [n // 8, n // 2, 2 * n]
     print(
-        row("mesh", "ranks", *(f"{2 * size**2:,} cells" for size in sizes)),
-        row(*["---"] * 5),
+        row("mesh", "ranks", *(f"{2 * size**2:,} cells" for size in sizes), "seconds", "MB"),
+        row(*["---"] * 7),
         sep="\n",
     )
     growth = 0.0
     for graded in (False, True):
         table = []
-        for count in (1, 4):
+        for count in (1, 2, 3, 4):
             options = {"method": "iterative", "graded": graded, "ranks": count, "resolve": False}
-            table.append([fastest(OURS, size, [{}], **options)["iterations"] for size in sizes])
-            print(
-                row("graded" if graded else "uniform", count, *table[-1]),
-                flush=True,
-            )
+            runs = fastest([{"solver": OURS, "n": size, **options} for size in sizes])
+            table.append([run["iterations"] for run in runs])
+            cost = (f"{runs[-1][figure]:.0f}" for figure in ("total", "memory"))
+            print(row("graded" if graded else "uniform", count, *table[-1], *cost), flush=True)
         growth = max(growth, max(map(max, table)) / table[0][0])
     verdict("most iterations over those of the coarsest mesh on one rank", growth, most=1.25)
 
