@@ -85,8 +85,10 @@ class Unknowns:
         """Add P x to a function in each block."""
         parts = self.split(x.array_r.copy())
         for subspace, u, part in zip(self.subspaces, functions, parts, strict=True):
-            with _as_vectors(subspace.matrix, u.x.array, part) as (full, reduced):
-                subspace.matrix.multAdd(reduced, full, full)
+            change = np.zeros_like(u.x.array)  # on its own, so that differences of ψ stay exact
+            with _as_vectors(subspace.matrix, change, part) as (full, reduced):
+                subspace.matrix.mult(reduced, full)
+            u.x.array[:] += change
             u.x.scatter_forward()
 
 

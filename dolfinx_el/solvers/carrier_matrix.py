@@ -30,15 +30,14 @@ def create_carrier_matrix(form: fem.Form, rows: Subspace, columns: Subspace) -> 
     if anywhere(rows.comm, fem.IntegralType.interior_facet in form.integral_types):
         per_cell *= 1 + len(basix.topology(mesh.basix_cell())[-2])  # the cell and its neighbours
     owned_cells = mesh.topology.index_map(mesh.topology.dim).size_local
-    cells = Exchange(rows.comm, dofmap.index_map).sum_at(
-        dofmap.list[:owned_cells, : rows.used_dofs]
-    )
-    room = per_cell * cells[: dofmap.index_map.size_local].repeat(blocks[0])
+    dofs = Exchange(rows.comm, dofmap.index_map)
+    cell_counts = dofs.sum_at(dofmap.list[:owned_cells, : rows.used_dofs])[dofs.owned]
+    room = per_cell * cell_counts.repeat(blocks[0])
     mine, everyone = sizes[1]
     counts = [np.minimum(room, most).astype(PETSc.IntType) for most in (mine, everyone - mine)]
     if anywhere(rows.comm, [count.sum(dtype=np.int64) > LARGEST_INDEX for count in counts]):
         raise ValueError(
-            f"A rank's part of the matrix overflows PETSc's indices, which end at "
+            "A rank's part of the matrix overflows PETSc's indices, which end at "
             f"{LARGEST_INDEX:,}. Use more MPI ranks, or a PETSc built with 64-bit indices."
         )
 

@@ -14,10 +14,8 @@ LU: Settings = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_7": _AMF,
     "mat_mumps_icntl_14": 60,  # room, in per cent, for delayed pivots and uneven ranks
-    # Large fronts are stored in low-rank blocks, to the last digit. On half a million cells that
-    # saves a third of the time and a seventh of the memory.
-    "mat_mumps_icntl_35": 2,
-    "mat_mumps_cntl_7": 1e-16,
+    "mat_mumps_icntl_35": 2,  # store large fronts in low-rank blocks,
+    "mat_mumps_cntl_7": 1e-16,  # but lose no digit
 }
 CHOLESKY: Settings = {**LU, "pc_type": "cholesky"}
 

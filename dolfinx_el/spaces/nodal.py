@@ -47,9 +47,8 @@ def _slack(held: IntArray, weights: FloatArray) -> sparse.csr_array:
     """
     count = len(weights)
     spread = scatter_matrix(held, held // 3, weights[held], (count, count // 3))
-    return scatter_matrix(held, held, 1.0, (count, count)) - spread @ mean_by_cell(
-        held, weights, count // 3
-    )
+    on_held = scatter_matrix(held, held, 1.0, (count, count))
+    return on_held - spread @ mean_by_cell(held, weights, count // 3)
 
 
 def _interior_from_integrals(layout: Layout, integrals: sparse.csr_array) -> sparse.csr_array:
