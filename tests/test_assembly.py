@@ -24,13 +24,15 @@ def assert_is_the_product(form, rows, columns):
 
 
 def random_mesh(seed):
-    """An irregular mesh of any size. With an odd seed, the cells go to ranks at random."""
+    """An irregular mesh of any size. Its cells go to ranks in strips, at random, or all to one."""
     rng = np.random.default_rng(seed)
-    owners = (lambda midpoints: rng.integers(60, size=len(midpoints))) if seed % 2 else None
+    owners = (None, lambda x: rng.integers(60, size=len(x)), lambda x: np.ones(len(x), int))[
+        seed % 3
+    ]
     return meshes.build(*meshes.grid(*rng.integers(2, 7, 2), seed=seed), seed=seed, owners=owners)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize(
     ("element", "divergence_free"), [("EL", False), ("EL", True), ("sBDFM", True), ("sBDFM", False)]
 )

@@ -42,6 +42,8 @@ def create_carrier_matrix(form: fem.Form, rows: Subspace, columns: Subspace) -> 
         )
 
     matrix = PETSc.Mat().createAIJ(sizes, blocks, nnz=counts, comm=rows.comm)
+    # PETSc assumes this only on ranks that have rows, and ranks that disagree on it would abort.
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
     matrix.setLGMap(_global_numbers(rows), _global_numbers(columns))
     return matrix
 
