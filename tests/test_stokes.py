@@ -1,5 +1,8 @@
 """Convergence, robustness and the interface of StokesProblem."""
 
+import gc
+import weakref
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -24,6 +27,7 @@ from support import (
 )
 
 import dolfinx_el as el
+from dolfinx_el.solvers import garbage
 
 GIVEN = [el.Velocity(everywhere, Smooth.u)]
 
@@ -228,9 +232,18 @@ def test_compressed_factor_is_as_accurate_as_the_full_one():
     assert el.norm(p - exact_p) < 1e-9 * el.norm(exact_p)
 
 
-def test_dropped_problems_free_their_communicators():
-    from dolfinx_el.solvers import garbage
+def test_dropped_problems_free_their_meshes(monkeypatch):
+    monkeypatch.setattr(garbage, "_MANY_CELLS", 1)
+    gc.disable()  # as if the collector's turn had not come
+    try:
+        dropped = weakref.ref(el.StokesProblem(meshes.square(3)).V.mesh)
+        el.StokesProblem(meshes.square(3))
+        assert dropped() is None
+    finally:
+        gc.enable()
 
+
+def test_dropped_problems_free_their_communicators():
     for _ in range(12):
         el.StokesProblem(meshes.plain_square(3), (0.0, 1.0)).solve()
     alive = sum(owner() is not None for owner, _ in garbage._watched)

@@ -64,7 +64,7 @@ class _SchurComplement:
     def __init__(self, mesh: Mesh, element: str) -> None:
         family = find_family("EL" if element == "V1" else element, velocity=True)
         V = functionspace(mesh, family.name)
-        collect_and_watch(self, mesh.comm)
+        collect_and_watch(self, mesh)
         walls = np.ones(len(V.triangulation().boundary), dtype=bool)
         velocities = ConstrainedSubspace(V, [DirichletBC((0.0, 0.0), walls, V)])
         legendre = basix.ufl.element(

@@ -28,7 +28,7 @@ class Eigensolver:
     def __init__(
         self, a: ufl.Form, subspace: ConstrainedSubspace, prefix: str, options: Settings | None
     ) -> None:
-        collect_and_watch(self, subspace.comm)
+        collect_and_watch(self, subspace.space.mesh)
         self._subspace, self._unknowns = subspace, Unknowns([subspace])
         v, u = a.arguments()
         self._forms = [

@@ -1,26 +1,40 @@
-"""Frees the PETSc objects of problems that have been dropped.
+"""Frees the memory of problems that have been dropped.
 
 Freeing a parallel object is collective, but Python drops objects at different moments on
 different ranks. So petsc4py only sets them aside, with their communicator, and every mesh has its
 own. Each new problem clears out what earlier ones left on communicators of the same ranks.
+
+UFL's algorithms also leave reference cycles that hold whole meshes. Python's collector goes by the
+number of objects, not their size, and would let hundreds pile up. So it is run by the cells.
 """
 
 import ctypes
+import gc
 import weakref
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from dolfinx.mesh import Mesh
+
 from dolfinx_el.parallel import total
 
 # Each problem, and an empty vector that keeps its communicator alive.
 _watched: list[tuple[weakref.ref, PETSc.Vec]] = []
+_uncollected: list[float] = []  # the cells per rank of each problem since the collector last ran
+_MANY_CELLS = 50_000
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
 _MANY_DOFS = 200_000
 
 
-def collect_and_watch(owner: object, comm: MPI.Comm) -> None:
+def collect_and_watch(owner: object, mesh: Mesh) -> None:
     """Free what earlier owners left behind, and note a new one. Collective."""
+    comm = mesh.comm
+    if sum(_uncollected) > _MANY_CELLS:
+        gc.collect()
+        _uncollected.clear()
+    _uncollected.append(mesh.topology.index_map(mesh.topology.dim).size_global / comm.size)
+
     ours = [
         entry
         for entry in _watched

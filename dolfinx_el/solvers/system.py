@@ -38,7 +38,7 @@ class System:
         form_options: dict[str, Any],
     ) -> None:
         self._functions, self._comm = functions, functions[0].function_space.mesh.comm
-        collect_and_watch(self, self._comm)
+        collect_and_watch(self, functions[0].function_space.mesh)
         spaces = [u.function_space for u in functions]
         self.subspaces = create_subspaces(spaces, list(bcs or ()), divergence_free)
         nested = kind == "nest" or not isinstance(kind, str | None)
