@@ -1,6 +1,6 @@
 """Time this package and its peers on Stokes flow in the unit square, and check how it scales.
 
-    make bench                      everything, in about 50 minutes
+    make bench                      everything, in about 40 minutes
     make bench ARGS="peers ranks"   some of the parts
     make bench ARGS=--small         everything on meshes an eighth as fine, to try it out
 
