@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_el.spaces.exchange import Exchange, diagonal_matrix, distribute
+from dolfinx_el.spaces.exchange import Exchange, selection_matrix
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
 AUXILIARY_SPACE = {
@@ -53,9 +53,7 @@ def _linear_fields(subspace: ConstrainedSubspace) -> PETSc.Mat:
     held = triangulation.boundary[subspace.constraints.held]
     fixed = nodes.sum_at(linears.dofmap.list[held[:, None] // 3, triangulation.local_ends(held)])
     dofs = Exchange(comm, linears.dofmap.index_map, block_size=2)
-    identity = diagonal_matrix(dofs.owned, (dofs.size, dofs.size))
-    unknowns = dofs.number(fixed.repeat(2) == 0)
-    selection = distribute(comm, identity, dofs.number(dofs.owned), unknowns)
+    selection = selection_matrix(dofs, fixed.repeat(2) == 0)
 
     inclusion = dolfinx.fem.petsc.interpolation_matrix(linears, subspace.space)
     inclusion.assemble()

@@ -111,6 +111,12 @@ def distribute(
     return PETSc.Mat().createAIJ(sizes, csr=(*indices, mine.data), comm=comm)
 
 
+def selection_matrix(dofs: Exchange, selected: BoolArray) -> PETSc.Mat:
+    """Return the distributed matrix whose columns are the unit vectors of the selected entries."""
+    identity = diagonal_matrix(dofs.owned, (dofs.size, dofs.size))
+    return distribute(dofs.comm, identity, dofs.number(dofs.owned), dofs.number(selected))
+
+
 def scatter_matrix(
     rows: IntArray, columns: IntArray, values: np.ndarray | float, shape: tuple[int, int]
 ) -> sparse.csr_array:

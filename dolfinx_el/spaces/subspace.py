@@ -13,7 +13,7 @@ from dolfinx_el.parallel import anywhere
 from dolfinx_el.spaces.condensed import condensed
 from dolfinx_el.spaces.conditions import Constraints, DirichletBC, boundary_data
 from dolfinx_el.spaces.divergence import Divergence
-from dolfinx_el.spaces.exchange import Exchange, Numbering, diagonal_matrix, distribute
+from dolfinx_el.spaces.exchange import Exchange, Numbering, distribute, selection_matrix
 from dolfinx_el.spaces.function_space import FunctionSpace
 from dolfinx_el.spaces.nodal import nodal
 from dolfinx_el.spaces.transformation import Layout, Transformation
@@ -39,9 +39,7 @@ class Subspace:
             self.comm, self.space.dofmap.index_map, block_size=self.space.dofmap.index_map_bs
         )
         fixed = [np.zeros(0, dtype=int), *(bc.dof_indices()[0] for bc in self.bcs)]
-        identity = diagonal_matrix(dofs.owned, (dofs.size, dofs.size))
-        unknowns = dofs.number(dofs.sum_at(np.concatenate(fixed)) == 0)
-        return distribute(self.comm, identity, dofs.number(dofs.owned), unknowns)
+        return selection_matrix(dofs, dofs.sum_at(np.concatenate(fixed)) == 0)
 
     def update(self) -> None:
         """Read the conditions' current values."""
