@@ -46,13 +46,15 @@ class Reactions:
         """Return this rank's part of the fluid's force on the selected boundary sides."""
         residual = assemble_carrier_vector(self._residual, self._space) * self._space.dofs.owned
         force = np.zeros(2)
+        if self._has_corners:
+            lengths = self._tests.triangulation.lengths(self._corner_sides)
+            shear = lengths * self._means(nu, ()) * self._means(self._shear, (2,))
         for axis, direction in enumerate(np.eye(2)):
             v = self._moving(selected, direction)
             force[axis] = -residual @ v.x.array
             if self._has_corners:  # there v slips, and the shear's work on that is no part of it
                 slip = self._means(v, (2,)) - np.outer(direction, selected[self._in_corner])
-                work = self._means(nu, ()) * (self._means(self._shear, (2,)) * slip).sum(axis=0)
-                force[axis] += work @ self._tests.triangulation.lengths(self._corner_sides)
+                force[axis] += np.sum(shear * slip)
         return force
 
     def _moving(self, selected: BoolArray, direction: FloatArray) -> fem.Function:
