@@ -9,6 +9,14 @@ from dolfinx.mesh import GhostMode
 
 from benchmarks.published import quarter
 
+# Ways to share out the cells, as the `owners` of `build`.
+PARTITIONS = {
+    "strips": None,
+    "scattered": lambda x: (x @ [917.0, 431.0]).astype(int),
+    "idle first rank": lambda x: np.full(len(x), -1),
+    "idle last rank": lambda x: (x[:, 0] > 0.5) * (MPI.COMM_WORLD.size - 2),
+}
+
 
 def build(points, cells, comm=MPI.COMM_WORLD, seed=0, ghosts=True, owners=None):
     """Shuffle a triangulation and distribute it. `owners(midpoints)` overrides the partitioner."""

@@ -23,21 +23,13 @@ def assert_is_the_product(form, rows, columns):
         assert (reduced.assemble() - expected).norm() < 1e-13 * expected.norm()
 
 
-def random_mesh(seed):
-    """An irregular mesh of any size. Its cells go to ranks in strips, at random, or all to one."""
-    rng = np.random.default_rng(seed)
-    owners = (None, lambda x: rng.integers(60, size=len(x)), lambda x: np.ones(len(x), int))[
-        seed % 3
-    ]
-    return meshes.build(*meshes.grid(*rng.integers(2, 7, 2), seed=seed), seed=seed, owners=owners)
-
-
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("seed", "partition"), list(enumerate([*meshes.PARTITIONS] * 2)))
 @pytest.mark.parametrize(
     ("element", "divergence_free"), [("EL", False), ("EL", True), ("sBDFM", True), ("sBDFM", False)]
 )
-def test_forms_on_cells_and_facets(element, divergence_free, seed):
-    mesh = random_mesh(seed)
+def test_forms_on_cells_and_facets(element, divergence_free, seed, partition):
+    grid = meshes.grid(*np.random.default_rng(seed).integers(2, 7, 2), seed=seed)
+    mesh = meshes.build(*grid, seed=seed, owners=meshes.PARTITIONS[partition])
     V, W = el.functionspace(mesh, element), fem.functionspace(mesh, ("Lagrange", 1, (2,)))
     bcs = [el.dirichletbc((0, 0), left, V), el.dirichletbc((0, 0), top, V, part="tangential")]
     ours, blocked = create_subspaces([V, W], bcs, divergence_free)

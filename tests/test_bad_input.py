@@ -79,7 +79,7 @@ def test_problem_too_large_for_the_index_type(mesh, monkeypatch):
         el.StokesProblem(mesh)
 
 
-def test_facet_integrals_too_large_for_the_index_type(mesh, monkeypatch):
+def test_matrix_too_large_for_the_index_type(mesh, monkeypatch):
     monkeypatch.setattr(carrier_matrix, "LARGEST_INDEX", 400)
     with pytest.raises(ValueError, match=r"more MPI ranks.*64-bit"):
         el.NavierStokesProblem(mesh, nu=1.0).solve()

@@ -1,8 +1,8 @@
 """The benchmark's peers solve the problem that they are timed on."""
 
 import meshes
-import numpy as np
 import pytest
+from support import rate
 
 from benchmarks import peers
 
@@ -22,4 +22,4 @@ def test_peer_converges_at_its_order(pair, order):
             solver.assemble()
             solver.solve(1.0)
             errors.append(solver.errors()[0])
-        assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
+        assert rate(*errors) == pytest.approx(order, abs=0.2)

@@ -234,21 +234,13 @@ def test_random_domains_and_conditions_agree_with_the_saddle_point_form(seed):
     assert distance(p, other_p) < 1e-9
 
 
-PARTITIONS = {
-    "strips": None,
-    "scattered": lambda x: (x @ [917.0, 431.0]).astype(int),
-    "idle first rank": lambda x: np.full(len(x), -1),
-    "idle last rank": lambda x: (x[:, 0] > 0.5) * (MPI.COMM_WORLD.size - 2),
-}
-
-
 @pytest.mark.parametrize("ghosts", [True, False])
-@pytest.mark.parametrize("partition", PARTITIONS)
+@pytest.mark.parametrize("partition", meshes.PARTITIONS)
 def test_answer_does_not_depend_on_the_partition(partition, ghosts):
     points, cells, *conditions = random_case(100)
     probes = points[cells].mean(axis=1)
     alone = meshes.build(points, cells, MPI.COMM_SELF)
-    shared = meshes.build(points, cells, seed=1, ghosts=ghosts, owners=PARTITIONS[partition])
+    shared = meshes.build(points, cells, seed=1, ghosts=ghosts, owners=meshes.PARTITIONS[partition])
     expected = [el.evaluate(w, probes) for w in brinkman(alone, "sBDFM", *conditions, True)]
     for free in (True, False):
         for w, values in zip(brinkman(shared, "sBDFM", *conditions, free), expected, strict=True):
@@ -256,7 +248,7 @@ def test_answer_does_not_depend_on_the_partition(partition, ghosts):
 
 
 @pytest.mark.parametrize("ghosts", [True, False])
-@pytest.mark.parametrize("partition", PARTITIONS)
+@pytest.mark.parametrize("partition", meshes.PARTITIONS)
 @pytest.mark.parametrize("method", ["divergence-free", "saddle-point", "iterative"])
 def test_stokes_does_not_depend_on_the_partition(method, partition, ghosts):
     def answer(mesh):
@@ -267,5 +259,5 @@ def test_stokes_does_not_depend_on_the_partition(method, partition, ghosts):
         return [*el.evaluate(u, (0.2, 0.7)), el.evaluate(p, (0.8, 0.1)), *problem.force(bottom)]
 
     grid = meshes.grid(6, keep=lambda x, y: np.maximum(abs(x - 0.5), abs(y - 0.5)) > 1 / 6)
-    shared = meshes.build(*grid, seed=1, ghosts=ghosts, owners=PARTITIONS[partition])
+    shared = meshes.build(*grid, seed=1, ghosts=ghosts, owners=meshes.PARTITIONS[partition])
     assert answer(shared) == pytest.approx(answer(meshes.build(*grid, MPI.COMM_SELF)), rel=1e-9)
