@@ -1,10 +1,10 @@
 """Liu and Zhang's lowest-degree, exactly divergence-free Stokes pair for DOLFINx."""
 
 from dolfinx_el import compatibility  # noqa: F401  (first, since it loads MPI and checks DOLFINx)
-from dolfinx_el.io.checkpoint import read_checkpoint, write_checkpoint
-from dolfinx_el.io.plot import plot
-from dolfinx_el.io.read import read_mesh
-from dolfinx_el.io.write import TimeSeries, write
+from dolfinx_el.meshes.read import read_mesh
+from dolfinx_el.output.checkpoint import read_checkpoint, write_checkpoint
+from dolfinx_el.output.write import TimeSeries, write
+from dolfinx_el.plotting.plot import plot
 from dolfinx_el.problems.conditions import Clamped, Free, SimplySupported, Slip, Traction, Velocity
 from dolfinx_el.problems.inf_sup import inf_sup
 from dolfinx_el.problems.navier_stokes import NavierStokesProblem

@@ -13,7 +13,7 @@ PIP = (sys.executable, "-m", "pip", "--disable-pip-version-check")
 OFFLINE = ("--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir")
 SCRIPT = """
 import dolfinx_el
-from dolfinx_el.io.read import read_mesh
+from dolfinx_el.meshes.read import read_mesh
 import sys
 print(dolfinx_el.__file__, *read_mesh(sys.argv[1]).physical_groups, sep="\\n")
 """

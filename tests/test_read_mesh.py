@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from mesh_files import msh
 
-from dolfinx_el.io.read import read_mesh
+from dolfinx_el.meshes.read import read_mesh
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 COMM = MPI.COMM_WORLD

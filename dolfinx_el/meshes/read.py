@@ -11,9 +11,9 @@ import dolfinx
 import numpy as np
 
 from dolfinx_el.arrays import IntArray
-from dolfinx_el.io.formats import read_contents
-from dolfinx_el.io.mesh_data import MeshData
-from dolfinx_el.io.planar_mesh import PlanarMesh, triangulate
+from dolfinx_el.meshes.formats import read_contents
+from dolfinx_el.meshes.mesh_data import MeshData
+from dolfinx_el.meshes.planar_mesh import PlanarMesh, triangulate
 from dolfinx_el.parallel import collective
 
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout
 import meshio
 import numpy as np
 
-from dolfinx_el.io.planar_mesh import Block, Contents, dimension
+from dolfinx_el.meshes.planar_mesh import Block, Contents, dimension
 
 # Cell arrays in which exporters keep group numbers, most telling first.
 _TAG_ARRAYS = ("gmsh:physical", "CellEntityIds", "cell_tags", "name_to_read")

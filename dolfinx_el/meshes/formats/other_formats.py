@@ -7,8 +7,8 @@ from typing import IO, Any
 
 import meshio
 
-from dolfinx_el.io.formats.from_meshio import contents_of, understood
-from dolfinx_el.io.planar_mesh import Contents
+from dolfinx_el.meshes.formats.from_meshio import contents_of, understood
+from dolfinx_el.meshes.planar_mesh import Contents
 
 # meshio reads no triangles from the first four, and cannot tell when the others are cut off.
 _LEFT_OUT = {".cgns", ".ele", ".node", ".svg", ".wkt", ".dato.gz", ".post.gz"}

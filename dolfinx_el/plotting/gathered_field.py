@@ -9,11 +9,11 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
-from dolfinx_el.io import cellwise
+from dolfinx_el.output import cellwise
 
 
 @dataclass
-class Patchwork:
+class GatheredField:
     """Triangles with a polynomial on each.
 
     Attributes:
@@ -36,9 +36,9 @@ class Patchwork:
         """The derivatives of the maps from the reference cell, shape (cells, 2, 2)."""
         return (self.corners[:, 1:] - self.corners[:, :1]).transpose(0, 2, 1)
 
-    def select(self, cells: BoolArray) -> "Patchwork":
+    def select(self, cells: BoolArray) -> "GatheredField":
         """Return the part on some of the cells."""
-        return Patchwork(self.corners[cells], self.values[cells], self.degree)
+        return GatheredField(self.corners[cells], self.values[cells], self.degree)
 
     def bounds(self) -> FloatArray:
         """Return the lower left and upper right corners of the bounding box, shape (2, 2)."""
@@ -84,7 +84,7 @@ class Patchwork:
         return self._element.tabulate(0, np.ascontiguousarray(reference))[0, :, :, 0]
 
 
-def gather(thing: fem.Function | Mesh) -> Patchwork | None:
+def gather(thing: fem.Function | Mesh) -> GatheredField | None:
     """Return a function or a mesh on rank 0, and None on the others."""
     mesh = thing if isinstance(thing, Mesh) else thing.function_space.mesh
     owned = mesh.topology.index_map(2).size_local
@@ -96,4 +96,4 @@ def gather(thing: fem.Function | Mesh) -> Patchwork | None:
     if parts is None:
         return None
     corners, values = map(np.concatenate, zip(*parts, strict=True))
-    return Patchwork(corners, values, degree)
+    return GatheredField(corners, values, degree)

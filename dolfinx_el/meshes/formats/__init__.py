@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from dolfinx_el.io.formats.generic import read_generic
-from dolfinx_el.io.formats.msh import read_msh
-from dolfinx_el.io.formats.xdmf import read_xdmf
-from dolfinx_el.io.planar_mesh import Contents
+from dolfinx_el.meshes.formats.gmsh import read_msh
+from dolfinx_el.meshes.formats.other_formats import read_generic
+from dolfinx_el.meshes.formats.xdmf import read_xdmf
+from dolfinx_el.meshes.planar_mesh import Contents
 
 _READERS = {".msh": read_msh, ".msh2": read_msh, ".msh4": read_msh}
 _READERS |= {".xdmf": read_xdmf, ".xmf": read_xdmf}

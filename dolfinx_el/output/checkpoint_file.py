@@ -14,8 +14,8 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.io.files import make_writable_folder, replacing
-from dolfinx_el.io.rendezvous import hash_rows
+from dolfinx_el.output.files import make_writable_folder, replacing
+from dolfinx_el.output.row_lookup import hash_rows
 from dolfinx_el.parallel import collective
 
 MAGIC = b"dolfinx_el checkpoint\r\n\0"

@@ -11,12 +11,12 @@ from matplotlib.tri import Triangulation
 from scipy.spatial import KDTree
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.io.patchwork import Patchwork
+from dolfinx_el.plotting.gathered_field import GatheredField
 
 _MOST_STEPS = 2500
 
 
-def streamlines(field: Patchwork, box: FloatArray, spacing: float) -> list[FloatArray]:
+def streamlines(field: GatheredField, box: FloatArray, spacing: float) -> list[FloatArray]:
     """Return lines about `spacing` apart within a box, each of shape (points, 2), downstream.
 
     Lines from many seeds are traced at once. Then, fastest first, each is kept as far as it stays
@@ -48,7 +48,7 @@ def streamlines(field: Patchwork, box: FloatArray, spacing: float) -> list[Float
 class _Tracer:
     """Follows a field's direction by the midpoint rule, in steps that shrink with the cells."""
 
-    def __init__(self, field: Patchwork, box: FloatArray, spacing: float) -> None:
+    def __init__(self, field: GatheredField, box: FloatArray, spacing: float) -> None:
         self._field, self._box, self._spacing = field, box, spacing
         vertices, cells = field.merged()
         grid = Triangulation(vertices[:, 0], vertices[:, 1], cells)

@@ -12,8 +12,8 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
 from dolfinx_el.arrays import FloatArray, IntArray
-from dolfinx_el.io.patchwork import Patchwork
-from dolfinx_el.io.streamlines import streamlines
+from dolfinx_el.plotting.gathered_field import GatheredField
+from dolfinx_el.plotting.streamlines import streamlines
 
 _SMALL_SUPPORT = 24  # cells
 
@@ -28,12 +28,12 @@ class Panel:
         is_local: Whether to draw it as a basis function, with arrows on its support.
     """
 
-    field: Patchwork
+    field: GatheredField
     box: FloatArray
     is_local: bool
 
     @classmethod
-    def frame(cls, field: Patchwork, view: Any) -> "Panel":
+    def frame(cls, field: GatheredField, view: Any) -> "Panel":
         """Choose what to show of a field, from the `view` argument of `plot`."""
         if not np.isfinite(field.values).all():
             raise ValueError("The function has values that are not finite, so it cannot be drawn.")
@@ -90,7 +90,7 @@ class Panel:
     def _colour(
         self,
         ax: Axes,
-        part: Patchwork,
+        part: GatheredField,
         cmap: str | Colormap | None,
         limits: tuple[float, float] | None,
     ) -> None:
@@ -134,7 +134,7 @@ class Panel:
             return "viridis", (low - (0.1 * size or 1.0), high + (0.1 * size or 1.0))
         return "viridis", (low, high)
 
-    def _arrows(self, ax: Axes, part: Patchwork) -> None:
+    def _arrows(self, ax: Axes, part: GatheredField) -> None:
         extent = np.ptp(self.box, axis=0).max()
         size = np.sqrt(np.abs(np.linalg.det(part.jacobians)).mean())
         cuts = int(np.clip(np.rint(14 * size / extent), 1, 8))
@@ -144,7 +144,7 @@ class Panel:
         style: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "pivot": "middle"}
         ax.quiver(*points.T, *values.T, scale=scale, width=0.004, zorder=3, gid="arrows", **style)
 
-    def _streamlines(self, ax: Axes, part: Patchwork) -> None:
+    def _streamlines(self, ax: Axes, part: GatheredField) -> None:
         box = np.clip(self.box, *part.bounds())
         short, long = np.sort(np.ptp(box, axis=0))
         spacing = max(min(np.sqrt(short * long) / 24, short / 12), min(long / 150, short / 2))

@@ -11,8 +11,8 @@ from xml.etree.ElementTree import Element
 
 import meshio
 
-from dolfinx_el.io.formats.from_meshio import contents_of, understood
-from dolfinx_el.io.planar_mesh import Contents
+from dolfinx_el.meshes.formats.from_meshio import contents_of, understood
+from dolfinx_el.meshes.planar_mesh import Contents
 
 
 def read_xdmf(path: Path) -> Contents:

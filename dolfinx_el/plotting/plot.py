@@ -10,10 +10,10 @@ from mpi4py import MPI
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_el.io.cellwise import check_mesh, common_mesh
-from dolfinx_el.io.files import PathLike
-from dolfinx_el.io.patchwork import gather
+from dolfinx_el.output.cellwise import check_mesh, common_mesh
+from dolfinx_el.output.files import PathLike
 from dolfinx_el.parallel import collective
+from dolfinx_el.plotting.gathered_field import gather
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,8 +56,8 @@ def plot(
     figure = None
     with collective(comm):
         if comm.rank == 0:
-            from dolfinx_el.io.figure import save, supply_axes
-            from dolfinx_el.io.panel import Panel
+            from dolfinx_el.plotting.draw_field import Panel
+            from dolfinx_el.plotting.figure import save, supply_axes
 
             heading, titles = _titles(things, title)
             panels = [Panel.frame(field, view) for field in fields]

@@ -15,8 +15,8 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from dolfinx_el.io.formats.from_meshio import contents_of, understood
-from dolfinx_el.io.planar_mesh import Block, Contents, dimension
+from dolfinx_el.meshes.formats.from_meshio import contents_of, understood
+from dolfinx_el.meshes.planar_mesh import Block, Contents, dimension
 
 
 def read_msh(path: Path) -> Contents:

@@ -9,10 +9,10 @@ from typing import Self
 import ufl
 from dolfinx import fem
 
-from dolfinx_el.io.bp import BPWriter
-from dolfinx_el.io.cellwise import assign, common_mesh, degree_of, nodal_function
-from dolfinx_el.io.files import PathLike, shared_path
-from dolfinx_el.io.pvd import PVDWriter
+from dolfinx_el.output.bp import BPWriter
+from dolfinx_el.output.cellwise import assign, common_mesh, degree_of, nodal_function
+from dolfinx_el.output.files import PathLike, shared_path
+from dolfinx_el.output.pvd import PVDWriter
 from dolfinx_el.parallel import collective
 
 _WRITERS: dict[str, type[PVDWriter | BPWriter]] = {".pvd": PVDWriter, ".bp": BPWriter}

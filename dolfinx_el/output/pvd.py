@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 
 from dolfinx import fem, io
 
-from dolfinx_el.io.files import make_writable_folder, replacing
+from dolfinx_el.output.files import make_writable_folder, replacing
 from dolfinx_el.parallel import collective
 
 

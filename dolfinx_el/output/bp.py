@@ -6,7 +6,7 @@ from pathlib import Path
 import dolfinx
 from dolfinx import fem, io
 
-from dolfinx_el.io.files import make_writable_folder
+from dolfinx_el.output.files import make_writable_folder
 from dolfinx_el.parallel import collective
 
 

@@ -14,10 +14,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_el.arrays import FloatArray, IntArray
-from dolfinx_el.io import cellwise
-from dolfinx_el.io.checkpoint_file import Header, read_table, write_table
-from dolfinx_el.io.files import PathLike, shared_path
-from dolfinx_el.io.rendezvous import look_up
+from dolfinx_el.output import cellwise
+from dolfinx_el.output.checkpoint_file import Header, read_table, write_table
+from dolfinx_el.output.files import PathLike, shared_path
+from dolfinx_el.output.row_lookup import look_up
 from dolfinx_el.parallel import anywhere, collective
 from dolfinx_el.spaces.function_space import FunctionSpace
 

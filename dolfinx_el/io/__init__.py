@@ -1,1 +1,0 @@
-"""Meshes in, fields and pictures out."""

@@ -1,0 +1,1 @@
+"""Mesh files in, with their groups."""

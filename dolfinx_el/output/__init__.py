@@ -1,0 +1,1 @@
+"""Fields out: ParaView files and checkpoints."""
