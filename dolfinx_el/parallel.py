@@ -1,30 +1,104 @@
-"""Reductions, and errors that reach every rank so that a job stops and does not hang."""
+"""Reductions, and errors and warnings that reach every rank so that a job does not hang."""
 
+import contextlib
+import functools
+import os
 import pickle
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
 
+# A warning points at the first frame outside these.
+_NOT_THE_USERS = (
+    os.path.dirname(__file__) + os.sep,
+    *(os.path.splitext(module.__file__ or "?")[0] for module in (contextlib, functools)),
+)
 
-@contextmanager
+
+@dataclass
+class _Block:
+    """A `collective` block that is running, and the error with which other ranks have left it."""
+
+    comm: MPI.Comm
+    shared: Exception | None = None
+
+
+_enclosing: ContextVar[_Block | None] = ContextVar("enclosing", default=None)
+
+
+@contextlib.contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank an error that the block raises on any.
 
-    The block must not communicate: a rank that has left it would keep the others waiting.
+    The block must not communicate: a rank that has left it would keep the others waiting. The
+    exception is a call that itself begins with such a block, as `evaluate` in a user's function.
     """
-    error = None
+    outer = _enclosing.get()
+    if outer and same_ranks(comm, outer.comm):
+        outer.shared = outer.shared or _meet(outer.comm, None, leaving=False)
+        if outer.shared:
+            raise outer.shared
+    block, error = _Block(comm), None
+    token = _enclosing.set(block)
     try:
         yield
     except Exception as raised:
         error = raised
-    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    finally:
+        _enclosing.reset(token)
+    if error := block.shared or _meet(comm, error, leaving=True):
+        raise error
+
+
+def _meet(comm: MPI.Comm, error: Exception | None, leaving: bool) -> Exception | None:
+    """Return the first rank's error, or one of its own if only some ranks are leaving a block."""
+    if comm.size == 1:
+        return error
+    state = [comm.size if error is None else comm.rank, leaving, not leaving]
+    first, all_leave, all_stay = total(comm, state, MPI.MIN).tolist()
     if first < comm.size:
         shared = comm.bcast(_portable(error) if error else None, root=first)
-        raise error if error and comm.rank == first else shared
+        return error if comm.rank == first else shared
+    if all_leave or all_stay:
+        return None
+    return RuntimeError(
+        "A function of x makes a collective call, such as dolfinx_el.evaluate, on some ranks "
+        "only. Make the call on every rank, with an empty array of points if need be."
+    )
+
+
+def same_ranks(comm: MPI.Comm, other: MPI.Comm) -> bool:
+    """Return whether two communicators hold the same ranks in the same order."""
+    return comm.Compare(other) in (MPI.IDENT, MPI.CONGRUENT)
+
+
+def warn(comm: MPI.Comm, message: str | None) -> None:
+    """Warn on every rank, at the user's line, if any rank has a message. Collective."""
+    if anywhere(comm, bool(message)):
+        first = next(filter(None, comm.allgather(message)))
+        warnings.warn(first, skip_file_prefixes=_NOT_THE_USERS, stacklevel=2)
+
+
+def warn_if_ranks_differ(comm: MPI.Comm, name: str, values: list[np.ndarray]) -> None:
+    """Warn if numbers that stand for the whole mesh differ between ranks beyond round-off."""
+    if comm.size == 1:
+        return
+    message = None
+    for mine, first in zip(values, comm.bcast(values), strict=False):
+        noise = 1e-10 * np.abs(first).max(initial=0)
+        if mine.shape == first.shape and np.any(np.abs(mine - first) > noise):
+            message = (
+                f"{name} differs between ranks: it is {first.tolist()} on rank 0 and "
+                f"{mine.tolist()} on rank {comm.rank}, so the result depends on the partition. "
+                "Give every rank the same value, by comm.allreduce or comm.bcast."
+            )
+    warn(comm, message)
 
 
 def _portable(error: Exception) -> Exception:

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from dolfinx.mesh import Mesh
 
-from dolfinx_el.parallel import total
+from dolfinx_el.parallel import same_ranks, total
 
 # Each problem, and an empty vector that keeps its communicator alive.
 _watched: list[tuple[weakref.ref, PETSc.Vec]] = []
@@ -35,11 +35,7 @@ def collect_and_watch(owner: object, mesh: Mesh) -> None:
         _uncollected.clear()
     _uncollected.append(mesh.topology.index_map(mesh.topology.dim).size_global / comm.size)
 
-    ours = [
-        entry
-        for entry in _watched
-        if comm.Compare(entry[1].getComm().tompi4py()) in (MPI.IDENT, MPI.CONGRUENT)
-    ]
+    ours = [entry for entry in _watched if same_ranks(comm, entry[1].getComm().tompi4py())]
     dropped = total(comm, [int(earlier() is None) for earlier, _ in ours] + [0], MPI.MIN)
     for entry, everywhere in zip(ours, dropped, strict=False):
         if everywhere:

@@ -1,6 +1,6 @@
 """Checked values of users' data: numbers, functions of x, UFL expressions and DOLFINx objects."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.parallel import collective
+from dolfinx_el.parallel import collective, warn_if_ranks_differ
 from dolfinx_el.spaces.triangulation import Triangulation
 
 type Data = float | Sequence[float] | FloatArray | Callable[..., object] | ufl.core.expr.Expr
@@ -20,6 +20,9 @@ _POINTS_PER_BATCH = 2**15  # keeps a function's temporaries in the processor's c
 @dataclass
 class Sampler:
     """Evaluates one piece of data on a mesh.
+
+    A function of x is called equally often on every rank, so it may communicate, and never
+    without points: a rank that has none borrows some from another.
 
     Attributes:
         data: What the user gave.
@@ -34,19 +37,22 @@ class Sampler:
 
     def __post_init__(self) -> None:
         """Reduce the data to an array, a function of x, or a UFL expression on the mesh."""
-        data = self.data
-        if isinstance(data, tuple | list) and any(isinstance(d, ufl.core.expr.Expr) for d in data):
-            data = ufl.as_vector(data)
-        if isinstance(data, fem.Constant):
-            data = data.value
-        elif isinstance(data, ufl.core.expr.Expr):
-            self._check_shape(data.ufl_shape)
-            domains = ufl.domain.extract_domains(data)
-            if not domains:
-                data = [data[i](()) for i in range(2)] if self.shape else data(())
-            elif set(domains) != {self.triangulation.mesh.ufl_domain()}:
-                raise ValueError(f"{self.name} lives on another mesh. Interpolate it to this one.")
         with collective(self.triangulation.comm):
+            data = self.data
+            if isinstance(data, tuple | list) and any(map(_is_ufl, data)):
+                data = ufl.as_vector(data)
+            if isinstance(data, fem.Constant):
+                data = data.value
+            elif isinstance(data, ufl.core.expr.Expr):
+                self._check_shape(data.ufl_shape)
+                domains = ufl.domain.extract_domains(data)
+                if not domains:
+                    data = [data[i](()) for i in range(2)] if self.shape else data(())
+                elif set(domains) != {self.triangulation.mesh.ufl_domain()}:
+                    raise ValueError(
+                        f"{self.name} lives on another mesh. Interpolate it to this one, or give "
+                        "`lambda x: dolfinx_el.evaluate(u, x[:2].T).T`."
+                    )
             if not callable(data):
                 data = self._real(data)
                 self._check_shape(data.shape)
@@ -68,37 +74,41 @@ class Sampler:
             (max(f.ufl_element().embedded_subdegree, 0) // 2 * 2 + 2 for f in functions), default=0
         )
 
-    def in_cells(self, points: FloatArray, weights: FloatArray | None = None) -> FloatArray:
-        """Return values at reference points in every owned cell, or weighted sums of them.
+    def in_cells(
+        self, points: FloatArray, weights: FloatArray | None = None, cells: IntArray | None = None
+    ) -> FloatArray:
+        """Return values at reference points in owned cells, or weighted sums of them.
 
         Args:
             points: Reference coordinates, shape (points, 2).
             weights: A column for each sum, shape (points, sums). By default, the identity.
+            cells: The cells. By default, all that this rank owns.
 
         Returns:
             Shape (*shape, cells, sums).
         """
         weights = np.eye(len(points)) if weights is None else weights
+        cells = np.arange(self.triangulation.size) if cells is None else cells
         expression, lam = self._compile(points), ref.barycentric(points)
-        result = np.empty((*self.shape, self.triangulation.size, weights.shape[1]))
-        with collective(self.triangulation.comm):
-            for cells in self._batches(len(points)):
-                corners = self.triangulation.corners(cells)
-                values = self._evaluate(expression, cells, corners, lam)
-                result[..., cells[0] : cells[-1] + 1, :] = values @ weights
+        result = np.empty((*self.shape, len(cells), weights.shape[1]))
+        step = max(_POINTS_PER_BATCH // len(points), 1)
+        for start in range(0, max(self.triangulation.comm.allgather(len(cells))), step):
+            batch = cells[start : start + step]
+            values = self._evaluate(expression, batch, self.triangulation.corners(batch), lam)
+            result[..., start : start + step, :] = values @ weights
+        self._compare_ranks()
         return result
 
     def on_sides(self, sides: IntArray, parameters: FloatArray = ref.EDGE_PARAMETERS) -> FloatArray:
         """Return values at `parameters` along each side's edge, shape (*shape, sides, points)."""
-        expression = self._compile(parameters[:, None])
-        with collective(self.triangulation.comm):
-            if not len(sides):
-                return np.zeros((*self.shape, 0, len(parameters)))
-            entities = np.column_stack(np.divmod(sides, 3))
-            ends = self.triangulation.end_points(sides)
-            return self._evaluate(
-                expression, entities, ends, np.array([1 - parameters, parameters])
-            )
+        values = self._evaluate(
+            self._compile(parameters[:, None]),
+            np.column_stack(np.divmod(sides, 3)),
+            self.triangulation.end_points(sides),
+            np.array([1 - parameters, parameters]),
+        )
+        self._compare_ranks()
+        return values
 
     def at(self, x: FloatArray) -> FloatArray:
         """Call a function of x, whose components may be plain numbers, as in (x[1], 0)."""
@@ -116,9 +126,12 @@ class Sampler:
             )
         return values
 
-    def _batches(self, points: int) -> Iterator[IntArray]:
-        size, step = self.triangulation.size, _POINTS_PER_BATCH // points
-        return (np.arange(start, min(start + step, size)) for start in range(0, size, step))
+    def _compare_ranks(self) -> None:
+        numbers = [self.data] if isinstance(self.data, np.ndarray) else []
+        if _is_ufl(self.data):
+            numbers = [c.value for c in ufl.algorithms.analysis.extract_constants(self.data)]
+        name = self.name if self.is_uniform else f"{self.name} holds a Constant that"
+        warn_if_ranks_differ(self.triangulation.comm, name, numbers)
 
     def _compile(self, points: FloatArray) -> fem.Expression | None:
         if not isinstance(self.data, ufl.core.expr.Expr):
@@ -139,18 +152,25 @@ class Sampler:
         lam: FloatArray,
     ) -> FloatArray:
         """Evaluate on cells or sides with the given corners, at barycentric points `lam`."""
-        layout = len(entities), lam.shape[1]
-        if expression is not None:
-            values = np.moveaxis(
-                expression.eval(self.triangulation.mesh, entities), (0, 1), (-2, -1)
-            )
-        elif callable(self.data):
-            x = np.zeros((3, *layout))
-            np.matmul(np.ascontiguousarray(corners.transpose(2, 0, 1)), lam, out=x[:2])
-            values = self.at(x.reshape(3, -1)).reshape(*self.shape, *layout)
-        else:
-            values = np.multiply.outer(self.data, np.ones(layout))
-        self._check_finite(values)
+        comm, count = self.triangulation.comm, len(entities)
+        spare = np.concatenate(comm.allgather(corners[:1]))[:1]
+        corners = corners if count else spare
+        layout = len(corners), lam.shape[1]
+        with collective(comm):
+            if expression is not None and count:
+                values = np.moveaxis(
+                    expression.eval(self.triangulation.mesh, entities), (0, 1), (-2, -1)
+                )
+            elif expression is not None or not len(corners):
+                values = np.zeros((*self.shape, *layout))
+            elif callable(self.data):
+                x = np.zeros((3, *layout))
+                np.matmul(np.ascontiguousarray(corners.transpose(2, 0, 1)), lam, out=x[:2])
+                values = self.at(x.reshape(3, -1)).reshape(*self.shape, *layout)
+            else:
+                values = np.multiply.outer(self.data, np.ones(layout))
+            values = values[..., :count, :]
+            self._check_finite(values)
         return values
 
     def _real(self, values: object) -> FloatArray:
@@ -173,3 +193,7 @@ class Sampler:
                 f"{self.name} is not finite everywhere. Look for a NaN, a division by zero or the "
                 "root of a negative number in it."
             )
+
+
+def _is_ufl(data: object) -> bool:
+    return isinstance(data, ufl.core.expr.Expr)

@@ -5,19 +5,20 @@ belongs to one rank, so sums over sides need no ghost cells. An edge's *directio
 lower global vertex to its higher, and its normal is that direction turned clockwise.
 """
 
-from collections.abc import Callable
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from dolfinx.mesh import CellType, Mesh
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.parallel import anywhere, collective, total
+from dolfinx_el.parallel import anywhere, collective, total, warn
 from dolfinx_el.spaces.exchange import Exchange
 from dolfinx_el.spaces.forest import Forest
+from dolfinx_el.spaces.markers import Marker, describe_interior_line, holds
 
-type Where = IntArray | list[int] | Callable[[FloatArray], BoolArray]
+type Where = IntArray | list[int] | Marker
 
 
 class Triangulation:
@@ -129,11 +130,19 @@ class Triangulation:
         with collective(self.comm):
             edges = self._marked(where) if callable(where) else self._listed(where)
         selected = self.edges.sum_at(edges) > 0
+        advice = ""
+        if not anywhere(self.comm, not callable(where)):
+            advice = describe_interior_line(self, cast(Marker, where))
         if not anywhere(self.comm, selected):
             raise ValueError(
-                "`where` selects no boundary facet on any rank. Check the tag number, or that the "
-                "marker function holds at both ends of a boundary edge (compare with np.isclose)."
+                "`where` selects no boundary facet on any rank. "
+                + (
+                    advice
+                    or "Check the tag number, or that the marker function holds at both ends of a "
+                    "boundary edge (compare with np.isclose)."
+                )
             )
+        warn(self.comm, advice)
         if anywhere(self.comm, selected & self.is_interior):
             raise ValueError(
                 "`where` selects interior facets, but only boundary facets are allowed. Intersect "
@@ -141,15 +150,8 @@ class Triangulation:
             )
         return selected[self.boundary_edges]
 
-    def _marked(self, marker: Callable[[FloatArray], BoolArray]) -> IntArray:
-        x = np.pad(self.end_points(self.boundary).reshape(-1, 2).T, ((0, 1), (0, 0)))
-        marked = np.asarray(marker(x))
-        if marked.shape != x[0].shape:
-            raise ValueError(
-                "A marker function must return one boolean for each point, as in `lambda x: "
-                f"np.isclose(x[0], 0)`, but this one turned shape {x.shape} into {marked.shape}."
-            )
-        return self.boundary_edges[marked.reshape(-1, 2).all(axis=1)]
+    def _marked(self, marker: Marker) -> IntArray:
+        return self.boundary_edges[holds(marker, self.end_points(self.boundary)).all(axis=1)]
 
     def _listed(self, facets: IntArray | list[int]) -> IntArray:
         edges = np.asarray(facets)

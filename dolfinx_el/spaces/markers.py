@@ -1,0 +1,70 @@
+"""Marker functions of x, and the lines of interior facets that one may pick out."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dolfinx_el.arrays import BoolArray, FloatArray
+from dolfinx_el.elements import reference as ref
+from dolfinx_el.parallel import collective, concatenated
+
+if TYPE_CHECKING:
+    from dolfinx_el.spaces.triangulation import Triangulation
+
+type Marker = Callable[[FloatArray], BoolArray]
+
+
+def holds(marker: Marker, points: FloatArray) -> BoolArray:
+    """Return whether a marker holds at points of shape (..., 2), by one call."""
+    x = np.pad(points.reshape(-1, 2).T, ((0, 1), (0, 0)))
+    marked = np.asarray(marker(x))
+    if marked.shape != x[0].shape:
+        raise ValueError(
+            "A marker function must return one boolean for each point, as in `lambda x: "
+            f"np.isclose(x[0], 0)`, but this one turned shape {x.shape} into {marked.shape}."
+        )
+    return marked.reshape(points.shape[:-1]).astype(bool)
+
+
+def describe_interior_line(triangulation: "Triangulation", marker: Marker) -> str:
+    """Return advice if a marker holds along interior edges but not beside them, or else "".
+
+    One that holds on a region, as x < 1 does, is only a way to name a part of the boundary.
+    """
+    comm, corners = triangulation.comm, triangulation.corners()
+    spare = concatenated(comm, triangulation.end_points(triangulation.boundary[:1])[:, 0])[:1]
+
+    def probe(points: FloatArray) -> BoolArray:
+        # A marker need be defined only on the boundary. If it fails inside, it marks nothing.
+        marked = np.zeros(points.size // 2 + 1, dtype=bool)
+        with suppress(Exception), collective(comm), warnings.catch_warnings(action="ignore"):
+            marked = holds(marker, np.concatenate([points.reshape(-1, 2), spare]))
+        return marked[:-1].reshape(points.shape[:-1])
+
+    marked = probe(np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1))
+    sides = np.flatnonzero(
+        marked[:, ref.EDGE_START]
+        & marked[:, ref.EDGE_END]
+        & ~marked[:, 3:]
+        & triangulation.is_interior[triangulation.cell_edges]
+    )
+    ends, opposite = triangulation.end_points(sides), corners[sides // 3, sides % 3, None]
+    middles = ends.mean(axis=1, keepdims=True)
+    marked = probe(np.concatenate([middles, (2 * ends + opposite) / 3], axis=1))
+    # A curve's chord is marked only at its ends, but so is an edge from one wall to another.
+    on_wall = triangulation.vertices.sum_at(triangulation.end_vertices(triangulation.boundary)) > 0
+    is_chord = ~marked.any(axis=1) & ~on_wall[triangulation.end_vertices(sides)].all(axis=1)
+    edges = triangulation.cell_edges.ravel()[sides]
+    from_both_sides = triangulation.edges.sum_at(edges[marked[:, 0] | is_chord])[edges] == 2
+    found = concatenated(comm, middles[from_both_sides][:1, 0])
+    if not len(found):
+        return ""
+    return (
+        f"The marker function holds on a line of interior facets, as at ({found[0, 0]:.6g}, "
+        f"{found[0, 1]:.6g}), but a marker selects only boundary facets. To name interior facets, "
+        "pass their indices, as from dolfinx.mesh.locate_entities(mesh, 1, marker). To mean the "
+        "boundary alone, pass dolfinx.mesh.locate_entities_boundary(mesh, 1, marker)."
+    )
