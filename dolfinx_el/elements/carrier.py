@@ -1,6 +1,6 @@
-"""The H(div) Basix elements that carry the velocity spaces.
+"""The Basix elements that carry the spaces: H(div) ones for velocities, and H¹ ones for plates.
 
-All these spaces have continuous normal traces and a continuous tangential mean on each edge. The
+All velocity spaces have continuous normal traces and a continuous tangential mean on each edge. The
 Piola map preserves normal moments but not tangential ones, so only the former are attached to the
 edges. Each cell keeps its three tangential means, and a transformation matrix ties them together.
 """
@@ -13,32 +13,40 @@ import ufl
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements import reference as ref
 
+_POINTS = np.vstack([*ref.EDGE_POINTS, ref.POINTS])  # of the cell's functionals
+_SPIN_SCALE = 60  # makes the basis function of the angular momentum about as large as the others
 
-def create_carrier(shapes: list[FloatArray], degree: int) -> ufl.AbstractFiniteElement:
-    """Return the carrier element of a space of shape functions.
+
+def create_carrier(
+    shapes: list[FloatArray], degree: int, moments: bool = False
+) -> ufl.AbstractFiniteElement:
+    """Return the carrier element of a space of velocity shape functions.
 
     Args:
         shapes: A basis of the space at `reference.POINTS`, each function of shape (2, points).
-            Three functions go to the cell, and the rest to the edges' normal moments.
+            Those that the cell does not keep go to the edges' normal moments.
         degree: The highest polynomial degree among them.
+        moments: Whether the cell keeps three more functions, for the DOFs of `_cell_moments`.
 
     Returns:
-        An element whose edge DOFs are the normal moments F, m, ... Its cell DOFs are the three
-        tangential integrals, recombined by `_split_off_divergence` if the divergence is linear.
+        An element whose edge DOFs are the normal moments F, m, q. Its first cell DOFs are the three
+        tangential integrals. If the divergence is linear, its two slopes are the last cell DOFs:
+        without `moments`, `_split_off_divergence` recombines the integrals to that end.
     """
     span = ref.expand(np.array(shapes), degree).reshape(len(shapes), -1)
-    per_edge = len(shapes) // 3 - 1
+    per_edge = len(shapes) // 3 - 1 - moments
     normals = ref.clockwise(ref.TANGENTS)
     # Functionals are weights, with axes (..., component, edge, Gauss point).
     normal = np.einsum("ef,ec,kq->ekcfq", np.eye(3), normals, ref.EDGE_MOMENTS[:per_edge])
     tangential = np.einsum("ef,ec,q->ecfq", np.eye(3), ref.TANGENTS, ref.EDGE_WEIGHTS)
 
     def element_with(interior: FloatArray) -> ufl.AbstractFiniteElement:
-        points = [[np.zeros((0, 2))] * 3, list(ref.EDGE_POINTS), [ref.EDGE_POINTS.reshape(-1, 2)]]
+        interior = interior.reshape(len(interior), 2, -1, 1)
+        points = [[np.zeros((0, 2))] * 3, list(ref.EDGE_POINTS), [_POINTS[: interior.shape[2]]]]
         weights = [
             [np.zeros((0, 2, 0, 1))] * 3,
             [normal[edge, :, :, edge, :, None].copy() for edge in range(3)],
-            [np.ascontiguousarray(interior.reshape(3, 2, -1, 1))],
+            [np.ascontiguousarray(interior)],
         ]
         return basix.ufl.custom_element(
             ref.TRIANGLE,
@@ -54,6 +62,9 @@ def create_carrier(shapes: list[FloatArray], degree: int) -> ufl.AbstractFiniteE
             embedded_superdegree=degree,
         )
 
+    if moments:
+        padded = np.pad(tangential.reshape(3, 2, -1), ((0, 0), (0, 0), (0, len(ref.POINTS))))
+        return element_with(np.concatenate([padded, _cell_moments(normal[:, 0])]))
     element = element_with(tangential)
     slopes = divergence_slopes(element)
     if not slopes.any():
@@ -62,6 +73,52 @@ def create_carrier(shapes: list[FloatArray], degree: int) -> ufl.AbstractFiniteE
     return element_with(
         _split_off_divergence(normal, tangential, np.tensordot(slopes, functionals, 1))
     )
+
+
+def create_continuous(
+    shapes: FloatArray,
+    points: list[list[FloatArray]],
+    weights: list[list[FloatArray]],
+    complete: int,
+    degree: int,
+) -> ufl.AbstractFiniteElement:
+    """Return the carrier element of a space of scalar shape functions.
+
+    Args:
+        shapes: A basis of the space at `reference.POINTS`, shape (functions, points).
+        points: The functionals' points on each vertex, edge and cell, as Basix takes them.
+        weights: Their weights.
+        complete: The degree up to which the space has all polynomials.
+        degree: The highest degree in it.
+    """
+    return basix.ufl.custom_element(
+        ref.TRIANGLE,
+        (),
+        ref.expand(shapes, degree),
+        points,
+        weights,
+        interpolation_nderivs=0,
+        map_type=basix.MapType.identity,
+        sobolev_space=basix.SobolevSpace.H1,
+        discontinuous=False,
+        embedded_subdegree=complete,
+        embedded_superdegree=degree,
+    )
+
+
+def _cell_moments(fluxes: FloatArray) -> FloatArray:
+    """Return the angular momentum and the divergence's slopes, as weights of shape (3, 2, points).
+
+    The slopes are integrated by parts, so that they vanish on any field without divergence.
+    """
+    on_edges, inside = np.split(_POINTS - 1 / 3, [ref.EDGE_PARAMETERS.size * 3])
+    outflow = np.tensordot(ref.COUNTER_CLOCKWISE, fluxes, 1).reshape(2, -1)
+    spin = np.hstack([0 * outflow, ref.clockwise(inside).T * ref.WEIGHTS])
+    slopes = [
+        np.hstack([outflow * offset, -np.outer(axis, ref.WEIGHTS)])
+        for offset, axis in zip(on_edges.T, np.eye(2), strict=True)
+    ]
+    return np.array([_SPIN_SCALE * spin, *slopes])
 
 
 def divergence_slopes(element: ufl.AbstractFiniteElement) -> FloatArray:

@@ -32,6 +32,12 @@ EDGE_MOMENTS = (
     * (2 * np.arange(len(EDGE_PARAMETERS)) + 1)
 ).T * EDGE_WEIGHTS
 
+# From values at the Gauss points, the limits at the edge's two ends, and the derivative along it.
+EDGE_LIMITS = np.polynomial.legendre.legval([1, -1], EDGE_MOMENTS).T
+EDGE_DERIVATIVE = np.polynomial.legendre.legval(
+    1 - 2 * EDGE_PARAMETERS, np.polynomial.legendre.legder(EDGE_MOMENTS, scl=-2)
+).T
+
 
 def clockwise(vectors: FloatArray) -> FloatArray:
     """Turn vectors, shape (..., 2), clockwise by a right angle."""
@@ -45,6 +51,8 @@ def barycentric(points: FloatArray) -> FloatArray:
 
 LAMBDA = barycentric(POINTS)
 BUBBLE = LAMBDA.prod(axis=0)
+# λᵢ²λⱼ²λₖ, whose gradient vanishes on all edges but the k-th.
+EDGE_BUBBLES = [BUBBLE * LAMBDA[i] * LAMBDA[j] for i, j, _ in CYCLES]
 
 
 def orthonormal(degree: int, points: FloatArray = POINTS) -> FloatArray:

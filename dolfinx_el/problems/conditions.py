@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from dolfinx_el.arrays import BoolArray
+from dolfinx_el.spaces.conditions import CORNER_ANGLE
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.triangulation import Triangulation, Where
 
@@ -26,7 +27,14 @@ class Velocity(BoundaryCondition):
 
 @dataclass(eq=False)
 class Slip(BoundaryCondition):
-    """No fluid crosses the boundary, and it exerts no shear."""
+    """No fluid crosses the boundary, and it exerts no shear.
+
+    Attributes:
+        corner_angle: Where the boundary turns by fewer degrees than this, it stands for a smooth
+            curve. With 0 the polygon is taken literally.
+    """
+
+    corner_angle: float = CORNER_ANGLE
 
 
 @dataclass(eq=False)
@@ -53,9 +61,14 @@ class Clamped(BoundaryCondition):
 
 @dataclass(eq=False)
 class SimplySupported(BoundaryCondition):
-    """A plate's deflection is `value`, and it bears no bending moment."""
+    """A plate's deflection is `value`, and it bears no bending moment.
+
+    Attributes:
+        corner_angle: As for `Slip`.
+    """
 
     value: Data = 0.0
+    corner_angle: float = CORNER_ANGLE
 
 
 @dataclass(eq=False)

@@ -3,13 +3,12 @@
 On each side, T = ... − w (m − c). So the mismatch of T across an edge is removed by a change in
 that edge's m, and the mismatch with data, where m is given too, by a change in the cell's c. A
 corner cell takes the mean of the changes that its sides ask for. What stays unknown is the rest:
-for EL, a flux on each edge and a c in each cell.
+for EL, a flux on each edge and a c in each cell. On a curved side, m changes until m = κ T.
 """
 
 import numpy as np
 from scipy import sparse
 
-from dolfinx_el.spaces.conditions import Constraints
 from dolfinx_el.spaces.exchange import diagonal_matrix, scatter_matrix
 from dolfinx_el.spaces.transformation import (
     Layout,
@@ -20,14 +19,14 @@ from dolfinx_el.spaces.transformation import (
 )
 
 
-def condensed(layout: Layout, constraints: Constraints) -> Transformation:
+def condensed(layout: Layout) -> Transformation:
     """Return the map that corrects first c, then m.
 
     The divergence's slopes are not unknowns, but a linear pressure is recovered from their columns.
     """
     triangulation, family, (size, count) = layout.triangulation, layout.space.family, layout.shape
     boundary, edges = triangulation.boundary, triangulation.cell_edges.ravel()
-    m, c = layout.normal[:, 0 if family.is_scalar else 1], layout.interior[:, 0]
+    constraints, m, c = layout.constraints, layout.moments[:, 0], layout.interior[:, 0]
     up_to_c = int(family.local_dofs(2)[0, 0]) + 1
     mismatch, weights = tangential_integrals(layout, None if family.pressure_degree else up_to_c)
     mismatch -= tangential_parameters(layout, boundary[constraints.tangential])
@@ -43,10 +42,15 @@ def condensed(layout: Layout, constraints: Constraints) -> Transformation:
     tied[boundary] = constraints.tangential & ~constraints.normal
     sides = np.flatnonzero(tied)
     shares = 1 / triangulation.edges.sum_at(edges, weights)[edges[sides]]
-    into_m = scatter_matrix(m[sides], sides, shares, (size, len(edges)))
+    curved = boundary[layout.curves.bends != 0]
+    bends = layout.curves.bends[layout.curves.bends != 0] * triangulation.outward.ravel()[curved]
+    feedback = 1 + bends * weights[curved]  # zero in a cell just four times as high as the bulge
+    feedback = np.copysign(np.maximum(np.abs(feedback), 0.01), feedback)
+    changed, shares = np.append(sides, curved), np.append(shares, bends / feedback)
+    into_m = scatter_matrix(m[changed], changed, shares, (size, len(edges)))
     correct_m = diagonal_matrix(layout.space.dofs.owned, layout.shape) + into_m @ mismatch
 
-    free = ~layout.mask(m[sides], c[held // 3], layout.interior[:, 1:], layout.given(constraints))
+    free = ~layout.mask(m[sides], c[held // 3], layout.slopes) & ~layout.given
     free[size:] = False
     read = diagonal_matrix(free & layout.parameters.owned, (count, size))
     return Transformation(correct_m @ correct_c, read, free, up_to_c)

@@ -14,7 +14,6 @@ from dolfinx_el.elements import reference as ref
 from dolfinx_el.spaces.condensed import condensed
 from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.exchange import (
-    Exchange,
     Numbering,
     diagonal_matrix,
     distribute,
@@ -39,8 +38,9 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         self.incompressible = True
 
     def _transform(self) -> Transformation:
-        basis = condensed if self.space.family.condensable else nodal
-        return basis(self.layout, self.constraints)
+        if self.space.family.condensable:
+            return condensed(self.layout)
+        return nodal(self.layout, slopes=False)
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
@@ -53,10 +53,9 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
     def _parameters_of(self, streams: StreamFunctions, kept: BoolArray) -> sparse.csr_array:
         """Return the parameters of the candidates: kept ones, each vertex's ψ, and crossings."""
         triangulation, layout, count = self.triangulation, self.layout, len(kept)
-        side_of = np.full(triangulation.edges.size, -1)  # one side for each edge of an owned cell
-        side_of[triangulation.cell_edges.ravel()] = np.arange(triangulation.cell_edges.size)
-        edges = np.flatnonzero(side_of >= 0)
-        fluxes, ends = layout.normal[side_of[edges], :1], triangulation.end_vertices(side_of[edges])
+        sides = layout.edge_sides
+        fluxes, ends = layout.normal[sides, :1], triangulation.end_vertices(sides)
+        edges = triangulation.cell_edges.ravel()[sides]
 
         shape = count, triangulation.vertices.size
         curl = scatter_matrix(fluxes, ends, np.array([-1, 1]), shape)
@@ -64,14 +63,13 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
             # With c = −1 around it, a vertex's function stays within its own cells.
             curl += scatter_matrix(layout.interior[:, :1], triangulation.cell_vertices, -1.0, shape)
         others = diagonal_matrix(kept, (count, count))
-        to_flux = scatter_matrix(fluxes[:, 0], edges, 1.0, (count, len(side_of)))
+        to_flux = scatter_matrix(fluxes[:, 0], edges, 1.0, (count, triangulation.edges.size))
         return sparse.hstack([others, curl, to_flux @ streams.crossings], format="csr")
 
     def _number(self, streams: StreamFunctions, kept: BoolArray) -> Numbering:
         """Number the candidates. Walls and crossings belong to no rank, and go to the last."""
-        comm, topology = self.comm, self.space.mesh.topology
-        maps = self.space.dofmap.index_map, topology.index_map(1), topology.index_map(0)
-        numbers, owned = Exchange(comm, *maps).number(np.concatenate([kept, streams.free]))
+        comm, candidates = self.comm, self.layout.parameters + self.triangulation.vertices
+        numbers, owned = candidates.number(np.concatenate([kept, streams.free]))
         first, shared = comm.allreduce(owned), streams.wall_count + streams.crossings.shape[1]
         np.copyto(numbers[len(kept) :], first + streams.walls, where=streams.walls >= 0)
         numbers = np.append(numbers, first + np.arange(streams.wall_count, shared))
@@ -92,7 +90,7 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         tested = layout.parameters.sum(self.transformation.expand.T @ residual)
         values = self.divergence.potential(tested[layout.normal[:, 0]].reshape(-1, 3))[:, None]
         if self.space.family.pressure_degree == 1:
-            slopes = tested[layout.interior[:, 1:]] * np.sign(triangulation.determinants)[:, None]
+            slopes = tested[layout.slopes] * np.sign(triangulation.determinants)[:, None]
             values = values + slopes @ (ref.VERTICES - 1 / 3).T
         p.x.array[p.function_space.dofmap.list[: triangulation.size]] = values
         p.x.scatter_forward()

@@ -1,5 +1,6 @@
 """Arrays with an entry for each local index of DOLFINx index maps, and matrices between them."""
 
+from copy import copy
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -41,6 +42,13 @@ class Exchange:
         )
         self.size = len(self.owned)
 
+    def __add__(self, other: "Exchange") -> "Exchange":
+        """Return the exchange of this one's arrays, followed by the other's."""
+        both = copy(self)
+        both._vectors = self._vectors + other._vectors
+        both.owned, both.size = np.append(self.owned, other.owned), self.size + other.size
+        return both
+
     def forward(self, values: np.ndarray) -> FloatArray:
         """Return the owners' values on every copy."""
         return self._scatter(values, add=False)
@@ -50,7 +58,13 @@ class Exchange:
         return self._scatter(values, add=True)
 
     def sum_at(self, entries: IntArray, values: np.ndarray | float = 1.0) -> FloatArray:
-        """Return for every entry the sum of the values that any rank gives for it."""
+        """Return for every entry the sum of the values that any rank gives for it.
+
+        Values with more axes than `entries` are summed component by component.
+        """
+        if np.ndim(values) > entries.ndim:
+            parts = np.moveaxis(values, -1, 0)
+            return np.stack([self.sum_at(entries, part) for part in parts], axis=-1)
         weights = np.broadcast_to(values, entries.shape).ravel()
         return self.sum(sum_by_index(entries.ravel(), weights, self.size))
 

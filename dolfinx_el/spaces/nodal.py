@@ -1,11 +1,14 @@
-"""The nodal basis, whose unknowns are the normal moments and the tangential T of each edge."""
+"""The nodal basis, whose unknowns are the normal moments and the tangential T of each edge.
+
+Vertex values, where a family has them, take the place of all normal moments but the flux.
+"""
 
 import numpy as np
 from scipy import sparse
 
 from dolfinx_el.arrays import FloatArray, IntArray
-from dolfinx_el.spaces.conditions import Constraints
 from dolfinx_el.spaces.exchange import diagonal_matrix, scatter_matrix
+from dolfinx_el.spaces.traces import complete_traces, read_vertex_values
 from dolfinx_el.spaces.transformation import (
     Layout,
     Transformation,
@@ -15,28 +18,41 @@ from dolfinx_el.spaces.transformation import (
 )
 
 
-def nodal(layout: Layout, constraints: Constraints) -> Transformation:
-    """Return the map that solves, in each cell, for the interior DOFs that give its edges' T."""
-    triangulation, size = layout.triangulation, layout.space.dofs.size
+def nodal(layout: Layout, slopes: bool = True) -> Transformation:
+    """Return the map that solves, in each cell, for the interior DOFs that give its edges' T.
+
+    Args:
+        layout: The parameters.
+        slopes: Whether the divergence's slopes, if they are parameters, are unknowns too.
+    """
+    triangulation, (size, count) = layout.triangulation, layout.shape
     integrals, weights = tangential_integrals(layout)
-    sides, own = np.arange(len(weights)), layout.interior.ravel()
+    sides, solved = np.arange(len(weights)), layout.interior[:, :3].ravel()
     shared = tangential_parameters(layout, sides)
-    private = scatter_matrix(sides, own, 1.0, shared.shape)  # a T that a cell keeps to itself
-    wanted, departures = shared, own[:0]
-    if layout.space.family.pressure_degree == 1:
-        held = triangulation.boundary[constraints.held]
-        wanted = shared + _slack(held, weights) @ (private - shared)
-        departures = own[held[1:][np.diff(held // 3) == 0]]
-
-    on_edges = layout.mask(layout.normal)
-    copied = diagonal_matrix(on_edges & layout.parameters.owned, layout.shape)
-    expand = copied + _interior_from_integrals(layout, integrals) @ (wanted - integrals * on_edges)
-
+    wanted, departures = shared, solved[:0]
     shares = 1 / (1 + triangulation.is_interior[triangulation.cell_edges.ravel()])
-    read = copied.T + (shared.T * shares + private.T) @ integrals[:, :size]
-    used = layout.mask(layout.normal, layout.tangential, departures)
-    free = used & ~layout.mask(layout.given(constraints))
-    return Transformation(expand.tocsr(), read.tocsr(), free, layout.cell_dofs.shape[1])
+    readers = shared.T * shares
+    if layout.space.family.condensable:
+        private = scatter_matrix(sides, solved, 1.0, shared.shape)  # a T that a cell keeps
+        held = triangulation.boundary[layout.constraints.held]
+        wanted = shared + _slack(held, weights) @ (private - shared)
+        departures, readers = solved[held[1:][np.diff(held // 3) == 0]], readers + private.T
+
+    first = int(layout.space.family.local_dofs(2)[0, 0])
+    kept = layout.mask(layout.cell_dofs[:, :first], layout.interior[:, 3:])
+    copied = diagonal_matrix(kept & layout.parameters.owned, layout.shape)
+    expand = copied + _interior_from_integrals(layout, integrals) @ (wanted - integrals * kept)
+
+    used_dofs = layout.cell_dofs.shape[1]
+    if not slopes:
+        kept[layout.slopes], used_dofs = False, used_dofs - layout.slopes.shape[1]
+    read = readers @ integrals[:, :size]
+    if layout.vertex_values:
+        kept &= ~layout.mask(layout.moments)
+        read += read_vertex_values(layout, layout.vertex_values)
+    read += diagonal_matrix(kept & layout.parameters.owned, (count, size))
+    free = (kept | layout.mask(layout.tangential, departures, layout.at_vertices)) & ~layout.given
+    return Transformation(complete_traces(layout, expand.tocsr()), read.tocsr(), free, used_dofs)
 
 
 def _slack(held: IntArray, weights: FloatArray) -> sparse.csr_array:
@@ -52,10 +68,11 @@ def _slack(held: IntArray, weights: FloatArray) -> sparse.csr_array:
 
 
 def _interior_from_integrals(layout: Layout, integrals: sparse.csr_array) -> sparse.csr_array:
-    """Invert each cell's 3 × 3 map from its interior DOFs to its sides' T."""
-    entries = integrals[:, layout.interior.ravel()].tocoo()
-    blocks = np.zeros((layout.interior.size, 3))
+    """Invert each cell's 3 × 3 map from its first interior DOFs to its sides' T."""
+    solved = layout.interior[:, :3]
+    entries = integrals[:, solved.ravel()].tocoo()
+    blocks = np.zeros((solved.size, 3))
     blocks[entries.row, entries.col % 3] = entries.data
     inverses, sides = np.linalg.inv(blocks.reshape(-1, 3, 3)), np.arange(len(blocks))
     shape = layout.space.dofs.size, len(sides)
-    return scatter_matrix(layout.interior[..., None], sides.reshape(-1, 1, 3), inverses, shape)
+    return scatter_matrix(solved[..., None], sides.reshape(-1, 1, 3), inverses, shape)

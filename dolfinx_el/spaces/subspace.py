@@ -11,7 +11,8 @@ from dolfinx import fem
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.spaces.condensed import condensed
-from dolfinx_el.spaces.conditions import Constraints, DirichletBC, boundary_data
+from dolfinx_el.spaces.boundary_data import boundary_parameters
+from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.divergence import Divergence
 from dolfinx_el.spaces.exchange import Exchange, Numbering, distribute, selection_matrix
 from dolfinx_el.spaces.function_space import FunctionSpace
@@ -61,16 +62,16 @@ class ConstrainedSubspace(Subspace):
     def __init__(self, space: FunctionSpace, bcs: Sequence[DirichletBC]) -> None:
         super().__init__(space, bcs)
         self.triangulation = space.triangulation()
-        self.layout = Layout(space, self.triangulation)
-        self.constraints = Constraints.of(self.triangulation, bcs)
+        self.layout = Layout(space, self.triangulation, bcs)
+        self.constraints = self.layout.constraints
         self.transformation = self._transform()
         self.used_dofs = self.transformation.used_dofs
         self.incompressible = False
-        self._given = np.flatnonzero(self.layout.mask(self.layout.given(self.constraints)))
+        self._given = np.flatnonzero(self.layout.given)
         self._data = np.zeros(len(self._given))
 
     def _transform(self) -> Transformation:
-        return (nodal if self.space.family.nodal else condensed)(self.layout, self.constraints)
+        return (nodal if self.space.family.nodal else condensed)(self.layout)
 
     @cached_property
     def divergence(self) -> Divergence:
@@ -94,21 +95,10 @@ class ConstrainedSubspace(Subspace):
 
     def update(self) -> None:
         """Read the conditions' current values."""
-        triangulation, layout = self.triangulation, self.layout
-        if triangulation.has_moved():
+        if self.triangulation.has_moved():
             raise ValueError("The mesh has moved since this problem was made. Make a new problem.")
-        data = boundary_data(self.space, triangulation, self.bcs)
-        if self.incompressible:
-            data.normal[:, 0] = self.divergence.conserve(
-                data.normal[:, 0], data.flux_error, data.flux_scale
-            )
-        parameters = np.zeros(layout.parameters.size)
-        parameters[layout.normal[triangulation.boundary]] = data.normal
-        parameters[layout.tangential[triangulation.boundary]] = data.tangential
-        parameters = layout.parameters.sum(parameters)
-        if self.space.family.is_scalar:
-            parameters[layout.cell_dofs[:, :3]] = data.vertex_values[triangulation.cell_vertices]
-        self._data = layout.parameters.forward(parameters)[self._given]
+        divergence = self.divergence if self.incompressible else None
+        self._data = boundary_parameters(self.layout, self.bcs, divergence)[self._given]
 
     def is_homogeneous(self) -> bool:
         """Return whether the values last read are all zero."""

@@ -1,11 +1,14 @@
 """What the nodal and the condensed basis share. Each makes a space out of its carrier.
 
 A carrier function belongs to the space when, on every interior edge, its two cells agree on the
-tangential integral T = ∫ v·t. A basis starts from *parameters*: one for each local carrier
-DOF, then a value of T for each local edge. Some are unknowns, some hold boundary data, and the
-rest are unused. A row that belongs to an edge between two ranks is the sum of both ranks' rows.
+tangential integral T = ∫ v·t, and for some families when all cells agree at each vertex. A basis
+starts from *parameters*: one for each local carrier DOF, a value of T for each local edge, and
+then the vertex values. Some are unknowns, some hold boundary data, and the rest are unused. A row
+that belongs to an edge between two ranks is the sum of both ranks' rows.
 """
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,51 +16,77 @@ from scipy import sparse
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.spaces.conditions import Constraints
-from dolfinx_el.spaces.exchange import Exchange, scatter_matrix
+from dolfinx_el.spaces.conditions import Constraints, DirichletBC
+from dolfinx_el.spaces.curves import Curves
+from dolfinx_el.spaces.exchange import scatter_matrix
 from dolfinx_el.spaces.function_space import FunctionSpace
 from dolfinx_el.spaces.triangulation import Triangulation
+from dolfinx_el.spaces.vertex_values import VertexValues
 
 
 class Layout:
-    """Where the parameters of a space lie.
+    """Where the parameters of a space lie, and which of them its conditions give.
 
     Attributes:
         parameters: The exchange of arrays over them.
         cell_dofs: The carrier DOFs of each owned cell, shape (cells, DOFs).
-        interior: Those that belong to the cell itself, shape (cells, 3 or 1).
+        interior: Those that belong to the cell itself, shape (cells, DOFs).
+        slopes: Those of them that are the divergence's slopes, shape (cells, 2 or 0).
         normal: Those that belong to each side's edge, shape (sides, DOFs on an edge).
+        moments: The same without the flux: m, and perhaps q.
         tangential: The parameter T of each side's edge, shape (sides,).
+        vertex_values: The meaning of the vertices' parameters, if the family has any.
+        at_vertices: Those parameters, shape (local vertices, 2 or 0).
     """
 
-    def __init__(self, space: FunctionSpace, triangulation: Triangulation) -> None:
-        self.space, self.triangulation = space, triangulation
-        maps = space.dofmap.index_map, space.mesh.topology.index_map(1)
-        self.parameters = Exchange(triangulation.comm, *maps)
+    def __init__(
+        self, space: FunctionSpace, triangulation: Triangulation, bcs: Sequence[DirichletBC]
+    ) -> None:
+        self.space, self.triangulation, family = space, triangulation, space.family
+        self.constraints = Constraints.of(triangulation, bcs)
+        self.curves = Curves.of(triangulation, bcs)
+        self.vertex_values = None
+        if family.at_vertices:
+            self.vertex_values = VertexValues(triangulation, self.constraints, self.curves)
+
+        per_vertex = 2 * family.at_vertices
+        self.parameters = sum([triangulation.vertices] * per_vertex, space.dofs + triangulation.edges)
         self.shape = space.dofs.size, self.parameters.size
         self.cell_dofs = space.dofmap.list[: triangulation.size]
-        self.interior = self.cell_dofs[:, space.family.local_dofs(2)[0]]
-        on_edges = space.family.local_dofs(1)
+        self.interior = self.cell_dofs[:, family.local_dofs(2)[0]]
+        self.slopes = self.interior[:, -2:] if family.has_slopes else self.interior[:, :0]
+        on_edges = family.local_dofs(1)
         self.normal = self.cell_dofs.take(on_edges, axis=1).reshape(-1, on_edges.shape[1])
+        self.moments = self.normal if family.is_scalar else self.normal[:, 1:]
         self.tangential = space.dofs.size + triangulation.cell_edges.ravel()
+        first, count = space.dofs.size + triangulation.edges.size, triangulation.vertices.size
+        self.at_vertices = np.arange(first, self.shape[1]).reshape(per_vertex, count).T
 
-    def given(self, constraints: Constraints) -> IntArray:
-        """Return the parameters that hold boundary data, each listed by the rank of its side.
+    @cached_property
+    def edge_sides(self) -> IntArray:
+        """One side for each edge of an owned cell."""
+        side_of = np.full(self.space.dofs.size, -1, dtype=np.int32)
+        side_of[self.normal[:, 0]] = np.arange(len(self.normal))
+        return side_of[side_of >= 0]
 
-        In a corner cell, a quadratic normal moment on the third side would let divergence-free
-        functions slip along the other two, so it is held at zero.
+    @cached_property
+    def given(self) -> BoolArray:
+        """Which parameters hold boundary data.
+
+        In a corner cell of a condensable family, a quadratic normal moment on the third side would
+        let divergence-free functions slip along the other two, so it is held at zero.
         """
-        held = self.triangulation.boundary[constraints.held] // 3
+        triangulation, family = self.triangulation, self.space.family
+        held = triangulation.boundary[self.constraints.held & family.condensable] // 3
         corner_cells = held[1:][np.diff(held) == 0]
-        sides = self.triangulation.boundary[constraints.normal]
-        on_vertices = self.space.family.local_dofs(0)[self.triangulation.local_ends(sides)]
-        return np.concatenate(
-            [
-                self.normal[sides].ravel(),
-                self.normal[3 * corner_cells[:, None] + np.arange(3), 2:].ravel(),
-                self.tangential[self.triangulation.boundary[constraints.tangential]],
-                self.cell_dofs[sides[:, None, None] // 3, on_vertices].ravel(),
-            ]
+        sides = triangulation.boundary[self.constraints.normal]
+        on_vertices = family.local_dofs(0)[triangulation.local_ends(sides)]
+        return self.mask(
+            self.normal[sides],
+            self.moments[3 * corner_cells[:, None] + np.arange(3), 1:],
+            self.tangential[triangulation.boundary[self.constraints.tangential]],
+            self.cell_dofs[sides[:, None, None] // 3, on_vertices],
+            self.at_vertices[self.vertex_values.given] if self.vertex_values else sides[:0],
         )
 
     def mask(self, *parameters: IntArray) -> BoolArray:
@@ -101,8 +130,8 @@ def tangential_integrals(
     side, dof = np.nonzero((flux != 0) | (along != 0))
     of_side = side == np.arange(3)[:, None]
     values = factors @ np.vstack([of_side * flux[side, dof], of_side * along[side, dof]])
-    if not family.is_scalar:  # F, m, ... are odd, even, ... in the direction of their edge
-        odd = np.array([np.isin(dof, dofs[::2]) for dofs in family.local_dofs(1)])
+    if family.odd_dofs.size:
+        odd = np.array([np.isin(dof, dofs) for dofs in family.odd_dofs])
         values *= 1 + (triangulation.directions - 1.0) @ odd
     lengths = np.tile(of_side.sum(axis=1), triangulation.size)
     starts = np.append(0, lengths.cumsum()).astype(np.int32)

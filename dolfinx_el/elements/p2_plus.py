@@ -1,14 +1,13 @@
-"""P₂ plus the cubic bubble: the carrier of V²⁺, in Liu and Zhang's Section 4."""
+"""P2+, the plate element of EL's stream functions: V²⁺ in Liu and Zhang's Section 4."""
 
-import basix
-import basix.ufl
 import numpy as np
 import ufl
 
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.elements.carrier import create_continuous
 
 
-def create_enriched_quadratic() -> ufl.AbstractFiniteElement:
+def create_p2_plus() -> ufl.AbstractFiniteElement:
     """Return the continuous element of ψ = Σ ψᵢλᵢ + Σ mᵢλⱼλₖ + b λ₀λ₁λ₂.
 
     Its DOFs are the vertex values ψᵢ, the mᵢ, and c = Σ ψᵢ + Σ mᵢ / 2 + b / 6. In these, the mean
@@ -27,16 +26,5 @@ def create_enriched_quadratic() -> ufl.AbstractFiniteElement:
         [functionals[3 + edge, on_edges[edge]].reshape(1, 1, 3, 1) for edge in range(3)],
         [c.reshape(1, 1, 7, 1)],
     ]
-    return basix.ufl.custom_element(
-        ref.TRIANGLE,
-        (),
-        ref.expand(np.vstack([ref.orthonormal(2), ref.BUBBLE]), 3),
-        points,
-        weights,
-        interpolation_nderivs=0,
-        map_type=basix.MapType.identity,
-        sobolev_space=basix.SobolevSpace.H1,
-        discontinuous=False,
-        embedded_subdegree=2,
-        embedded_superdegree=3,
-    )
+    shapes = np.vstack([ref.orthonormal(2), ref.BUBBLE])
+    return create_continuous(shapes, points, weights, complete=2, degree=3)
