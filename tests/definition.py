@@ -58,7 +58,8 @@ class Cell:
             "MTW": [self.curl(self.product(i, i, j, k)) for i, j, k in cycles],
             "GN": [self.curl(self.product(i, i, j, j, k)) for i, j, k in cycles],
             "ZZZ": [self.times(e, self.product(j, k)) for _, j, k in cycles for e in np.eye(2)],
-        }[name]
+        }
+        extra = (extra | {"EQ": extra["ZZZ"] + extra["GN"]})[name]
         linear = [self.times(axis, self.product(i)) for axis in np.eye(2) for i in range(3)]
         return orth(np.reshape(linear + extra, (-1, 2 * len(POWERS))).T)
 
@@ -87,6 +88,18 @@ class BrokenSpace:
                 rows.append(block.reshape(6, -1))
         return np.vstack(rows)
 
+    def vertex_jumps(self, boundary):
+        """Rows for the jumps at both ends of each edge."""
+        rows = []
+        for ends, cells in self.edges.items():
+            if boundary or len(cells) == 2:
+                block = np.zeros((2, 2, len(self.cells), 2, len(POWERS)))
+                for sign, index in zip((1, -1), cells, strict=False):
+                    values = sign * self.cells[index].monomials(np.array(ends))
+                    block[:, :, index] = np.einsum("em,kc->ekcm", values, np.eye(2))
+                rows.append(block.reshape(4, -1))
+        return np.vstack(rows)
+
     def divergence(self):
         blocks = []
         for cell in self.cells:
@@ -99,7 +112,8 @@ class BrokenSpace:
     def space(self, name, walls):
         """An orthonormal basis of the named space, with or without no-slip walls."""
         shapes = block_diag(*(cell.shapes(name) for cell in self.cells))
-        return shapes @ null_space(self.jumps(walls) @ shapes, rcond=1e-10)
+        jumps = np.vstack([self.jumps(walls), *[self.vertex_jumps(walls)] * (name == "EQ")])
+        return shapes @ null_space(jumps @ shapes, rcond=1e-10)
 
     def basis(self, V, bcs=(), **options):
         """The package's basis functions, as columns. A scalar space gives their curls."""

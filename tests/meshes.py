@@ -6,6 +6,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 from dolfinx.mesh import GhostMode
+from scipy.spatial import Delaunay
 
 from benchmarks.published import quarter
 
@@ -95,13 +96,30 @@ def refined_square(n, **options):
     return build(points, cells, **options)
 
 
-def annulus(n, seed=0, **options):
-    """The ring 1 < r < 2, with n layers of 16 n irregular cells."""
+def annulus(n, seed=0, uneven=0.0, **options):
+    """The ring 1 < r < 2, with n layers of 16 n irregular cells.
+
+    The outer circle's vertices move along it by up to `uneven` of their spacing.
+    """
     points, cells = grid(n, 8 * n, seed=seed)
+    points[-8 * n - 1 :, 1] += np.random.default_rng(seed).uniform(-uneven, uneven, 8 * n + 1) / (
+        8 * n
+    )
     cells = np.where(cells % (8 * n + 1) == 8 * n, cells - 8 * n, cells)
     radius, angle = 1 + points[:, 0], 2 * np.pi * points[:, 1]
     points = radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
     return build(points, cells, seed=seed, **options)
+
+
+def disc(n, seed=0, **options):
+    """The unit disc, with n rings of unevenly spaced vertices."""
+    rng = np.random.default_rng(seed)
+    rings = [
+        k / n * np.exp(2j * np.pi * (np.arange(6 * k) + rng.uniform(-0.25, 0.25, 6 * k)) / (6 * k))
+        for k in range(1, n + 1)
+    ]
+    points = np.concatenate([[0], *rings]).view(float).reshape(-1, 2)
+    return build(points, Delaunay(points).simplices, seed=seed, **options)
 
 
 def plain_square(n, comm=MPI.COMM_WORLD, ghosts=True):

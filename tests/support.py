@@ -7,7 +7,7 @@ from dolfinx import fem
 
 import dolfinx_el as el
 
-VELOCITY_ELEMENTS = ["EL", "sBDFM", "MTW", "GN", "ZZZ"]
+VELOCITY_ELEMENTS = ["EL", "EQ", "sBDFM", "MTW", "GN", "ZZZ"]
 POINTS, WEIGHTS = basix.make_quadrature(basix.CellType.triangle, 10)
 
 

@@ -131,10 +131,13 @@ def test_divergence_free_functions_are_the_papers():
     assert all(has_multiple_of(basis, psi.ravel()) for psi in expected)
 
 
-@pytest.mark.parametrize(("name", "pressures_per_cell"), [("EL", 1), ("sBDFM", 3)])
-def test_stokes_complex_is_exact(name, pressures_per_cell):
+@pytest.mark.parametrize(
+    ("scalars", "name", "pressures_per_cell"),
+    [("P2+", "EL", 1), ("P2+", "sBDFM", 3), ("P3+", "EQ", 3)],
+)
+def test_stokes_complex_is_exact(scalars, name, pressures_per_cell):
     broken = irregular(5)
-    curls, velocities = walled(broken, "P2+"), walled(broken, name)
+    curls, velocities = walled(broken, scalars), walled(broken, name)
     divergences = broken.divergence() @ velocities
     assert rank(curls) == curls.shape[1]
     assert same_span(curls, velocities @ null_space(divergences, rcond=1e-10))

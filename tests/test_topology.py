@@ -213,18 +213,18 @@ def brinkman(mesh, element, midpoints, kinds, divergence_free):
     if divergence_free:
         problem = el.LinearProblem(a, L, divergence_free=True, **options)
         return problem.solve(), problem.pressure()
-    Q = dolfinx.fem.functionspace(mesh, ("DG", int(element in ("sBDFM", "ZZZ"))))
+    Q = dolfinx.fem.functionspace(mesh, ("DG", int(element in ("EQ", "sBDFM", "ZZZ"))))
     p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
     blocks = [[a, -p * ufl.div(v) * ufl.dx], [-q * ufl.div(u) * ufl.dx, None]]
     return el.LinearProblem(blocks, [L, None], **options).solve()
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(36))
 def test_random_domains_and_conditions_agree_with_the_saddle_point_form(seed):
     points, cells, *conditions = random_case(seed)
     mesh, element = (
         meshes.build(points, cells, seed=seed, ghosts=seed % 2),
-        ["EL", "sBDFM", "MTW"][seed % 3],
+        ["EL", "sBDFM", "MTW"][seed % 3] if seed < 24 else "EQ",
     )
     (u, p), (other_u, other_p) = (
         brinkman(mesh, element, *conditions, free) for free in (True, False)
@@ -236,25 +236,27 @@ def test_random_domains_and_conditions_agree_with_the_saddle_point_form(seed):
 
 @pytest.mark.parametrize("ghosts", [True, False])
 @pytest.mark.parametrize("partition", meshes.PARTITIONS)
-def test_answer_does_not_depend_on_the_partition(partition, ghosts):
+@pytest.mark.parametrize("element", ["sBDFM", "EQ"])
+def test_answer_does_not_depend_on_the_partition(element, partition, ghosts):
     points, cells, *conditions = random_case(100)
     probes = points[cells].mean(axis=1)
     alone = meshes.build(points, cells, MPI.COMM_SELF)
     shared = meshes.build(points, cells, seed=1, ghosts=ghosts, owners=meshes.PARTITIONS[partition])
-    expected = [el.evaluate(w, probes) for w in brinkman(alone, "sBDFM", *conditions, True)]
+    expected = [el.evaluate(w, probes) for w in brinkman(alone, element, *conditions, True)]
     for free in (True, False):
-        for w, values in zip(brinkman(shared, "sBDFM", *conditions, free), expected, strict=True):
+        for w, values in zip(brinkman(shared, element, *conditions, free), expected, strict=True):
             assert np.abs(el.evaluate(w, probes) - values).max() < 1e-9 * np.abs(values).max()
 
 
 @pytest.mark.parametrize("ghosts", [True, False])
 @pytest.mark.parametrize("partition", meshes.PARTITIONS)
 @pytest.mark.parametrize("method", ["divergence-free", "saddle-point", "iterative"])
-def test_stokes_does_not_depend_on_the_partition(method, partition, ghosts):
+@pytest.mark.parametrize("element", ["EL", "EQ"])
+def test_stokes_does_not_depend_on_the_partition(element, method, partition, ghosts):
     def answer(mesh):
         bcs = [el.Velocity(left, Smooth.u), el.Slip(top), el.Traction(right, (1, 2))]
-        options = {"ksp_rtol": 1e-13}
-        problem = el.StokesProblem(mesh, Smooth.f(), bcs=bcs, method=method, petsc_options=options)
+        options = {"element": element, "method": method, "petsc_options": {"ksp_rtol": 1e-13}}
+        problem = el.StokesProblem(mesh, Smooth.f(), bcs=bcs, **options)
         u, p = problem.solve()
         return [*el.evaluate(u, (0.2, 0.7)), el.evaluate(p, (0.8, 0.1)), *problem.force(bottom)]
 

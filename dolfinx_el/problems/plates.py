@@ -1,4 +1,4 @@
-"""Kirchhoff plates on the space P2+: deflections under load, and vibration modes."""
+"""Kirchhoff plates on P2+ or P3+: deflections under load, and vibration modes."""
 
 from collections.abc import Sequence
 
@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.elements.families import find_family
 from dolfinx_el.parallel import anywhere, collective
 from dolfinx_el.problems.conditions import (
     BoundaryCondition,
@@ -39,14 +40,18 @@ class Plate:
         V: The space of deflections.
     """
 
-    def __init__(self, mesh: Mesh, bcs: Sequence[BoundaryCondition], poisson_ratio: float) -> None:
+    def __init__(
+        self, mesh: Mesh, bcs: Sequence[BoundaryCondition], poisson_ratio: float, element: str
+    ) -> None:
         if not -1 < poisson_ratio < 1:
             raise ValueError(f"poisson_ratio must lie between -1 and 1, but is {poisson_ratio}.")
-        self.V = functionspace(mesh, "P2+")
+        self.V = functionspace(mesh, find_family(element, velocity=False).name)
         self._triangulation = self.V.triangulation()
         unnamed, named = divide_boundary(self._triangulation, bcs, (Clamped, SimplySupported, Free))
         self._supports = {
-            bc: DirichletBC(0.0, selected, self.V, "all" if isinstance(bc, Clamped) else "value")
+            bc: DirichletBC(0.0, selected, self.V)
+            if isinstance(bc, Clamped)
+            else DirichletBC(0.0, selected, self.V, "value", corner_angle=bc.corner_angle)
             for bc, selected in named
             if isinstance(bc, Clamped | SimplySupported)
         }
@@ -69,8 +74,9 @@ class BiharmonicProblem(Plate):
         mesh: A planar mesh of straight triangles.
         g: The load per unit area, over the plate's stiffness.
         bcs: `Clamped`, `SimplySupported` and `Free` edges. Where they overlap, the later one wins.
+        element: "P2+", or "P3+", which is one order more accurate.
         poisson_ratio: Poisson's ratio. The exact deflection depends on it only through free
-            edges, and simply supported ones with given data.
+            edges, and simply supported ones that are curved or have given data.
         point_loads: Pairs of a point (x, y) and the force at it, the same on every rank.
         quadrature_degree: The degree to which `g` is integrated.
         petsc_options: Options for the solver, without the prefix.
@@ -86,13 +92,14 @@ class BiharmonicProblem(Plate):
         g: Data | None = None,
         *,
         bcs: Sequence[BoundaryCondition] = (),
+        element: str = "P2+",
         poisson_ratio: float = 0.0,
         point_loads: Sequence[tuple[Sequence[float], float]] = (),
         quadrature_degree: int | None = None,
         petsc_options: Settings | None = None,
         petsc_options_prefix: str = "biharmonic_",
     ) -> None:
-        super().__init__(mesh, bcs, poisson_ratio)
+        super().__init__(mesh, bcs, poisson_ratio, element)
         self._require_support()
         self.g, self.point_loads, self._load = g, point_loads, Load(self.V, quadrature_degree)
         self._linear = DefiniteProblem(
@@ -155,11 +162,12 @@ class BiharmonicEigenproblem(Plate):
         mesh: Mesh,
         *,
         bcs: Sequence[BoundaryCondition] = (),
+        element: str = "P2+",
         poisson_ratio: float = 0.0,
         petsc_options: Settings | None = None,
         petsc_options_prefix: str = "plate_modes_",
     ) -> None:
-        super().__init__(mesh, bcs, poisson_ratio)
+        super().__init__(mesh, bcs, poisson_ratio, element)
         subspace = ConstrainedSubspace(self.V, self._essential)
         self._eigensolver = Eigensolver(
             self._bending, subspace, petsc_options_prefix, petsc_options

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.elements.families import stream_family
 from dolfinx_el.parallel import anywhere, total
 from dolfinx_el.solvers.assembly import integrate
 from dolfinx_el.spaces.create import interpolate
@@ -41,18 +42,21 @@ def vorticity(u: fem.Function) -> fem.Function:
 
 
 def stream_function(u: fem.Function) -> fem.Function:
-    """Return ψ in P2+ with u = (∂ψ/∂y, −∂ψ/∂x), and zero at the lowest of the leftmost vertices.
+    """Return ψ with u = (∂ψ/∂y, −∂ψ/∂x), and zero at the lowest of the leftmost vertices.
 
-    It is exact for EL and sBDFM. For the other elements it has the velocity's flux on every edge.
+    It lies in P3+ for EQ, and otherwise in P2+. It is exact for EL, EQ and sBDFM, and for the other
+    elements it has the velocity's flux on every edge.
 
     Raises:
         ValueError: If `u` has a divergence, or a net flux out of a hole.
     """
     triangulation = _triangulation_of(u, "stream_function")
     mesh, vertices = triangulation.mesh, triangulation.cell_vertices
-    EL = functionspace(mesh, "EL")
-    dofs = interpolate(u, EL).x.array[EL.dofmap.list[: triangulation.size]]
-    fluxes, m = dofs[:, EL.family.local_dofs(1).T].transpose(1, 0, 2)
+    family = stream_family(u.function_space.family)
+    curls = functionspace(mesh, str(family.curls))
+    dofs = interpolate(u, curls).x.array[curls.dofmap.list[: triangulation.size]]
+    on_edges, in_cell = curls.family.local_dofs(1), curls.family.local_dofs(2)[0]
+    fluxes = dofs[:, on_edges[:, 0]]
     ends = triangulation.end_vertices(np.arange(fluxes.size))
     forest = Forest(triangulation.vertices, *ends.T)
     values = triangulation.vertices.forward(forest.integrate(fluxes.ravel()))[vertices]
@@ -65,12 +69,12 @@ def stream_function(u: fem.Function) -> fem.Function:
             "This velocity has no single-valued stream function: it is not divergence-free, or a "
             "hole has a net flux. Plot the velocity itself to see its streamlines."
         )
-    psi = fem.Function(functionspace(mesh, "P2+"), name="stream_function")
-    c = dofs[:, EL.family.local_dofs(2)[0, 0]] + values.sum(axis=1)
+    psi = fem.Function(functionspace(mesh, family.name), name="stream_function")
+    local = np.hstack([values, dofs[:, on_edges[:, 1:].ravel()], dofs[:, in_cell[:-2]]])
+    if family.condensable:  # the scalar's c counts its vertex values too
+        local[:, -1] += values.sum(axis=1)
     space, cell_dofs = psi.function_space, psi.function_space.dofmap.list[: triangulation.size]
-    psi.x.array[:] = space.dofs.sum_at(
-        cell_dofs, np.column_stack([values, m, c])
-    ) / space.dofs.sum_at(cell_dofs)
+    psi.x.array[:] = space.dofs.sum_at(cell_dofs, local) / space.dofs.sum_at(cell_dofs)
     return psi
 
 

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.parallel import anywhere, collective
+from dolfinx_el.parallel import anywhere
 from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.divergence import Divergence
@@ -107,7 +107,8 @@ def _normal_derivative(value: Sampler, sides: IntArray) -> Data:
     if value.is_uniform:
         return 0.0
     if not isinstance(field, ufl.core.expr.Expr):
-        field = fem.Function(fem.functionspace(mesh, ("DG", 5)))
-        with collective(mesh.comm):
-            field.interpolate(value.at, np.unique(sides // 3).astype(np.int32))
+        field, cells = fem.Function(fem.functionspace(mesh, ("DG", 5))), np.unique(sides // 3)
+        space = field.function_space
+        at_nodes = value.in_cells(space.element.interpolation_points, cells=cells)
+        field.x.array[space.dofmap.list[cells]] = at_nodes
     return ufl.dot(ufl.grad(field), ufl.FacetNormal(mesh))

@@ -56,7 +56,13 @@ class DirichletBC:
 
 
 def dirichletbc(
-    value: Data, where: Where, V: FunctionSpace, part: str = "all", *, slope: Data | None = None, corner_angle: float = CORNER_ANGLE
+    value: Data,
+    where: Where,
+    V: FunctionSpace,
+    part: str = "all",
+    *,
+    slope: Data | None = None,
+    corner_angle: float = CORNER_ANGLE,
 ) -> DirichletBC:
     """Create an essential boundary condition. Where two give the same part, the later one wins.
 
@@ -104,5 +110,3 @@ class Constraints(NamedTuple):
             normal |= bc.selected & bc.fixes_normal
             tangential |= bc.selected & bc.fixes_tangential
         return cls(normal, tangential)
-
-

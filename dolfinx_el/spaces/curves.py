@@ -44,7 +44,9 @@ class Curves(NamedTuple):
             if anywhere(triangulation.comm, alone := part & ~given.held):
                 slopes[alone] = _slopes(triangulation, sides[alone], limits[alone])
         along = (triangulation.tangents(sides) / triangulation.lengths(sides)[:, None])[:, None]
-        tangents = (along + slopes[..., None] * ref.clockwise(along)) / np.hypot(1, slopes)[..., None]
+        tangents = (along + slopes[..., None] * ref.clockwise(along)) / np.hypot(1, slopes)[
+            ..., None
+        ]
         return cls(tangents, given.normal * (slopes[:, 0] - slopes[:, 1]) / 2)
 
 
@@ -57,7 +59,7 @@ def _slopes(triangulation: Triangulation, sides: IntArray, limits: FloatArray) -
     ends, lengths = triangulation.end_vertices(sides), triangulation.lengths(sides)[:, None, None]
     away = triangulation.tangents(sides)[:, None] * [[1], [-1]] / lengths
 
-    def both(values: FloatArray | float) -> FloatArray:
+    def both(values: np.ndarray | float) -> FloatArray:
         return triangulation.vertices.sum_at(ends, values)[ends]
 
     turns = 2 * np.arcsin(np.minimum(np.linalg.norm(both(away), axis=2) / 2, 1))

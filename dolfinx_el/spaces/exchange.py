@@ -63,7 +63,7 @@ class Exchange:
         Values with more axes than `entries` are summed component by component.
         """
         if np.ndim(values) > entries.ndim:
-            parts = np.moveaxis(values, -1, 0)
+            parts = np.moveaxis(np.asarray(values), -1, 0)
             return np.stack([self.sum_at(entries, part) for part in parts], axis=-1)
         weights = np.broadcast_to(values, entries.shape).ravel()
         return self.sum(sum_by_index(entries.ravel(), weights, self.size))

@@ -43,7 +43,8 @@ def functionspace(mesh: Mesh, element: str = "EL") -> FunctionSpace:
 
     Args:
         mesh: A planar mesh of straight triangles.
-        element: "EL", "sBDFM", "MTW", "GN" or "ZZZ" for a velocity, or "P2+" for a scalar.
+        element: "EL", "EQ", "sBDFM", "MTW", "GN" or "ZZZ" for a velocity; "P2+" or "P3+" for a
+            scalar.
 
     Returns:
         A `dolfinx.fem.FunctionSpace` in which `ufl.grad` is the broken gradient. Only this

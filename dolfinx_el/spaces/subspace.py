@@ -10,8 +10,8 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import anywhere
-from dolfinx_el.spaces.condensed import condensed
 from dolfinx_el.spaces.boundary_data import boundary_parameters
+from dolfinx_el.spaces.condensed import condensed
 from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.divergence import Divergence
 from dolfinx_el.spaces.exchange import Exchange, Numbering, distribute, selection_matrix
@@ -57,6 +57,7 @@ class ConstrainedSubspace(Subspace):
 
     Attributes:
         incompressible: Whether the boundary data must carry no net flux into a closed piece.
+        impartial: Whether data that jumps at a vertex meets in the middle, whatever it is.
     """
 
     def __init__(self, space: FunctionSpace, bcs: Sequence[DirichletBC]) -> None:
@@ -66,7 +67,7 @@ class ConstrainedSubspace(Subspace):
         self.constraints = self.layout.constraints
         self.transformation = self._transform()
         self.used_dofs = self.transformation.used_dofs
-        self.incompressible = False
+        self.incompressible = self.impartial = False
         self._given = np.flatnonzero(self.layout.given)
         self._data = np.zeros(len(self._given))
 
@@ -98,7 +99,9 @@ class ConstrainedSubspace(Subspace):
         if self.triangulation.has_moved():
             raise ValueError("The mesh has moved since this problem was made. Make a new problem.")
         divergence = self.divergence if self.incompressible else None
-        self._data = boundary_parameters(self.layout, self.bcs, divergence)[self._given]
+        self._data = boundary_parameters(self.layout, self.bcs, divergence, self.impartial)[
+            self._given
+        ]
 
     def is_homogeneous(self) -> bool:
         """Return whether the values last read are all zero."""

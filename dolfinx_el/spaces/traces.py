@@ -20,7 +20,10 @@ def complete_traces(layout: Layout, expand: sparse.csr_array) -> sparse.csr_arra
     kept = np.ones(shape[0], dtype=bool)
     if layout.vertex_values:
         sides = layout.edge_sides
-        ends, normals = triangulation.end_vertices(sides), ref.clockwise(triangulation.tangents(sides))
+        ends, normals = (
+            triangulation.end_vertices(sides),
+            ref.clockwise(triangulation.tangents(sides)),
+        )
         halves = np.einsum("sepc,sc->sep", layout.vertex_values.axes[ends], normals / 2)
         moments, columns = layout.moments[sides, :, None, None], layout.at_vertices[ends][:, None]
         fluxes, weights = _fluxes(layout, sides)

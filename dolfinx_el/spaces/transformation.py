@@ -50,7 +50,9 @@ class Layout:
             self.vertex_values = VertexValues(triangulation, self.constraints, self.curves)
 
         per_vertex = 2 * family.at_vertices
-        self.parameters = sum([triangulation.vertices] * per_vertex, space.dofs + triangulation.edges)
+        self.parameters = sum(
+            [triangulation.vertices] * per_vertex, space.dofs + triangulation.edges
+        )
         self.shape = space.dofs.size, self.parameters.size
         self.cell_dofs = space.dofmap.list[: triangulation.size]
         self.interior = self.cell_dofs[:, family.local_dofs(2)[0]]

@@ -1,4 +1,4 @@
-"""A velocity, or a scalar's curl, at the vertices: what the sides' conditions say about it there."""
+"""A velocity, or a scalar's curl, at the vertices, and what the conditions say about it there."""
 
 import numpy as np
 
@@ -39,7 +39,9 @@ class VertexValues:
         self.axes[self._touched[turned]] = vectors[turned].mT
         cells = triangulation.cell_vertices
         areas = self._vertices.sum_at(cells, triangulation.areas[:, None])
-        self.axes *= np.sqrt(self._vertices.sum_at(cells) / np.where(areas, areas, 1))[:, None, None]
+        self.axes *= np.sqrt(self._vertices.sum_at(cells) / np.where(areas, areas, 1))[
+            :, None, None
+        ]
 
         normals = self._gram(self._directions[:, :, :1])[self._ends]
         self._at_corner = np.linalg.det(normals) > np.sin(np.radians(CORNER_ANGLE)) ** 2 + 1e-9
@@ -74,7 +76,9 @@ class VertexValues:
             vectors[touched] += np.einsum("vij,vj->vi", inverse, pulls[touched])
             left = left - (axes * (sizes > _PARALLEL)[:, None]) @ axes.mT
         parameters = np.zeros_like(vectors)
-        parameters[touched] = np.linalg.solve(self.axes[touched].mT, vectors[touched, :, None])[..., 0]
+        parameters[touched] = np.linalg.solve(self.axes[touched].mT, vectors[touched, :, None])[
+            ..., 0
+        ]
         return parameters
 
     def _gram(self, directions: FloatArray) -> FloatArray:
