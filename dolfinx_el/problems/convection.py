@@ -1,17 +1,13 @@
 """The upwinded convection term of an H(div) velocity."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import meshtags
 
-from dolfinx_el.arrays import BoolArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.problems.conditions import Traction
+from dolfinx_el.problems.boundary import Boundary
 from dolfinx_el.solvers.assembly import require_ghost_cells
-from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.data import Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
 
@@ -23,17 +19,12 @@ class Convection:
 
     Args:
         space: The velocity space.
-        inlets: The conditions whose velocity the flow may carry in.
-        tractions: The traction conditions, with their boundary sides.
+        boundary: The flow's conditions.
     """
 
-    def __init__(
-        self,
-        space: FunctionSpace,
-        inlets: Sequence[DirichletBC],
-        tractions: Sequence[tuple[Traction, BoolArray]],
-    ) -> None:
+    def __init__(self, space: FunctionSpace, boundary: Boundary) -> None:
         require_ghost_cells(space.mesh)
+        inlets, tractions = list(boundary.velocities.values()), boundary.tractions
         self._space, self._inlets, self._triangulation = space, inlets, space.triangulation()
         marks = np.zeros(len(self._triangulation.boundary))
         for inlet in inlets:

@@ -1,90 +1,104 @@
-"""What all flow problems share: a velocity space, a viscosity and boundary conditions."""
+"""A fluid's density, and its viscosity, which is constant or varies in space."""
 
-from collections.abc import Sequence
+from functools import cached_property
 
+import basix
+import basix.ufl
 import numpy as np
-from dolfinx.mesh import Mesh
+import ufl
+from dolfinx import fem
 
-from dolfinx_el.arrays import BoolArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.elements.families import find_family
-from dolfinx_el.problems.conditions import (
-    BoundaryCondition,
-    Slip,
-    Traction,
-    Velocity,
-    divide_boundary,
-)
-from dolfinx_el.problems.rigid_motions import centred_ends, holds_every_piece
-from dolfinx_el.problems.viscosity import Viscosity
-from dolfinx_el.spaces.conditions import Constraints, DirichletBC
+from dolfinx_el.parallel import warn_if_ranks_differ
+from dolfinx_el.problems.time_dependence import at_time
 from dolfinx_el.spaces.data import Data, Sampler
-from dolfinx_el.spaces.function_space import functionspace
+from dolfinx_el.spaces.function_space import FunctionSpace
 
-_AT_REST = (0.0, 0.0)
+type Density = float | fem.Constant
 
 
 class Fluid:
-    """A viscous fluid in a domain with boundary conditions.
+    """The properties of a fluid, as they were last read.
 
     Attributes:
-        V: The velocity space.
-        nu: The viscosity. Like the conditions' values, it is read anew at each solve.
+        rho: The density, as a Constant.
+        nu: The mean kinematic viscosity, as a Constant.
+        profile: The viscosity over its mean: 1, or a function at the points of `dx`.
+        dx: The measure for integrals of the profile.
     """
 
     def __init__(
         self,
-        mesh: Mesh,
+        space: FunctionSpace,
         nu: Data,
-        bcs: Sequence[BoundaryCondition],
-        element: str,
+        rho: Density,
         symmetric_gradient: bool,
+        t: float | None = None,
     ) -> None:
-        self.V, self.nu = functionspace(mesh, find_family(element, velocity=True).name), nu
-        self._triangulation = self.V.triangulation()
-        self._viscosity = Viscosity(self.V, self._current(nu), symmetric_gradient)
-        walls, named = divide_boundary(self._triangulation, bcs, (Velocity, Slip, Traction))
-        self._essential = [DirichletBC(_AT_REST, walls, self.V)]
-        self._velocities: dict[Velocity, DirichletBC] = {}
-        self._tractions: list[tuple[Traction, BoolArray]] = []
-        for bc, selected in named:
-            if isinstance(bc, Traction):
-                self._tractions.append((bc, selected))
-            elif isinstance(bc, Velocity):
-                self._velocities[bc] = DirichletBC(_AT_REST, selected, self.V)
-                self._essential.append(self._velocities[bc])
-            else:
-                self._essential.append(DirichletBC(_AT_REST, selected, self.V, "normal"))
-        for bc in self._velocities:
-            self._sample(bc.value, "The boundary value")
+        self._triangulation, self._symmetric_gradient = space.triangulation(), symmetric_gradient
+        self.rho, self.nu = fem.Constant(space.mesh, 1.0), fem.Constant(space.mesh, 1.0)
+        self.profile: fem.Function | float = 1.0
+        self.dx = ufl.dx
+        if not self._sample(nu, t, "The viscosity nu").is_uniform:
+            degree = 2 * space.family.element.embedded_superdegree
+            self._points, self._weights = basix.make_quadrature(ref.TRIANGLE, degree)
+            element = basix.ufl.quadrature_element("triangle", degree=degree)
+            self.profile = fem.Function(fem.functionspace(space.mesh, element))
+            self.dx = ufl.dx(degree=degree)
+        self.update(nu, rho, t)
 
-    def _current(self, data: Data) -> Data:
-        """Return data as it is now. Steady problems have no time to put into it."""
-        return data
+    def update(self, nu: Data, rho: Density, t: float | None = None) -> None:
+        """Read the viscosity at time t, and the density."""
+        density = Sampler(self._triangulation, rho, (), "The density rho")
+        if not density.is_uniform:
+            raise ValueError("The density rho must be a number or a Constant: it cannot vary.")
+        self.rho.value = self._positive_mean(density)[0]
+        viscosity = self._sample(nu, t, "The viscosity nu")
+        if not isinstance(self.profile, fem.Function):
+            if not viscosity.is_uniform:
+                raise ValueError("nu was constant, and now varies in space. Make a new problem.")
+            self.nu.value = self._positive_mean(viscosity)[0]
+        else:
+            self.nu.value, values = self._positive_mean(viscosity, self._points)
+            dofs = self.profile.function_space.dofmap.list[: len(values)]
+            self.profile.x.array[dofs] = values / self.nu.value
 
-    def _sample(self, vector: Data, name: str) -> Sampler:
-        """Return current vector data, after the checks that need no evaluation."""
-        return Sampler(self._triangulation, self._current(vector), (2,), name)
+    def strain(self, u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        """Return the viscous stress over ρν: ∇u, or 2 ε(u) for the symmetric gradient."""
+        return 2 * ufl.sym(ufl.grad(u)) if self._symmetric_gradient else ufl.grad(u)
 
-    def _read_velocities(self) -> None:
-        for given, essential in self._velocities.items():
-            essential.value = self._current(given.value)
+    def diffusion(self, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.Form:
+        """Return (ν ∇u, ∇v): the work of the viscous stress of u on v, over the density."""
+        return self.nu * self.profile * ufl.inner(self.strain(u), ufl.grad(v)) * self.dx
 
-    def _require_unique_solution(self) -> None:
-        """Refuse conditions under which the fluid could move as a rigid body."""
-        triangulation = self._triangulation
-        ends, sides = centred_ends(triangulation), triangulation.boundary
-        motions = [np.broadcast_to(axis, ends.shape) for axis in np.eye(2)]
-        if self._viscosity.symmetric_gradient:
-            motions.append(ref.clockwise(ends))
-        tangents = triangulation.tangents(sides) / triangulation.lengths(sides)[:, None]
-        given = Constraints.of(triangulation, self._essential)
-        resistances = [
-            np.einsum("s,sc,msec->sem", fixed, direction, motions)
-            for fixed, direction in zip(given, (ref.clockwise(tangents), tangents), strict=True)
-        ]
-        if not holds_every_piece(triangulation, np.concatenate(resistances, axis=1)):
-            raise ValueError(
-                "The flow is not unique: these Slip and Traction conditions let the fluid move as "
-                "a rigid body. Give a Velocity, or leave a no-slip wall, on each piece of the mesh."
-            )
+    def dynamic_viscosity(self) -> Data:
+        """Return ρν as data that has values on the boundary too."""
+        mean = float(self.rho) * float(self.nu)
+        if not isinstance(self.profile, fem.Function):
+            return mean
+        field, cells = self._piecewise_quadratic, self._triangulation.size
+        values = mean * self.profile.x.array[self.profile.function_space.dofmap.list[:cells]]
+        moments = values @ (ref.orthonormal(2, self._points) * self._weights).T
+        field.x.array[field.function_space.dofmap.list[:cells]] = moments
+        return field
+
+    @cached_property
+    def _piecewise_quadratic(self) -> fem.Function:
+        element = basix.ufl.element("DG", "triangle", 2, basix.LagrangeVariant.legendre)
+        return fem.Function(fem.functionspace(self._triangulation.mesh, element))
+
+    def _sample(self, data: Data, t: float | None, name: str) -> Sampler:
+        return Sampler(self._triangulation, at_time(data, t, name), (), name)
+
+    def _positive_mean(
+        self, sampler: Sampler, points: np.ndarray | None = None
+    ) -> tuple[float, np.ndarray]:
+        """Return the mean of data's values at points in the cells, or of a number, and those."""
+        comm = self._triangulation.comm
+        values = np.asarray(sampler.data) if points is None else sampler.in_cells(points)
+        if (lowest := min(comm.allgather(values.min(initial=np.inf)))) <= 0:
+            raise ValueError(f"{sampler.name} must be positive, but it takes the value {lowest:g}.")
+        if points is None:
+            warn_if_ranks_differ(comm, sampler.name, [values])
+            return float(values), values
+        return comm.allreduce(values.sum()) / comm.allreduce(values.size), values

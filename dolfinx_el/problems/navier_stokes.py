@@ -1,4 +1,4 @@
-"""The steady Navier–Stokes equations: u·∇u − div(ν ∇u) + ∇p = f and div u = 0."""
+"""The steady Navier–Stokes equations: ρ u·∇u − div(ρν ∇u) + ∇p = f and div u = 0."""
 
 from collections.abc import Sequence
 
@@ -8,20 +8,29 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_el.arrays import FloatArray
+from dolfinx_el.attributes import settable
+from dolfinx_el.elements.families import find_family
+from dolfinx_el.problems.boundary import Boundary
 from dolfinx_el.problems.conditions import BoundaryCondition
 from dolfinx_el.problems.convection import Convection
-from dolfinx_el.problems.flow import Flow
+from dolfinx_el.problems.fluid import Density, Fluid
+from dolfinx_el.problems.forcing import Forcing
+from dolfinx_el.problems.solution import Solution
 from dolfinx_el.solvers.continuation import continue_to_one
 from dolfinx_el.solvers.nonlinear import NonlinearProblem
 from dolfinx_el.solvers.options import Settings
 from dolfinx_el.spaces.data import Data
+from dolfinx_el.spaces.function_space import functionspace
+from dolfinx_el.spaces.triangulation import Where
 
 # A full Newton step that raises the residual a little is often right, and one that raises it a
 # lot is a cue for continuation. A line search would only creep in both cases.
 _NEWTON = {"snes_linesearch_type": "basic", "snes_max_it": 15, "snes_divergence_tolerance": 100}
 
 
-class NavierStokesProblem(Flow):
+@settable("f", "nu", "rho", "continuation")
+class NavierStokesProblem:
     """Steady flow, by Newton's method in the divergence-free basis.
 
     The arguments are those of `StokesProblem`, and `petsc_options` go to PETSc's SNES. Under MPI
@@ -37,6 +46,7 @@ class NavierStokesProblem(Flow):
         f: Data | None = None,
         *,
         nu: Data,
+        rho: Density = 1.0,
         bcs: Sequence[BoundaryCondition] = (),
         element: str = "EL",
         symmetric_gradient: bool = False,
@@ -45,14 +55,21 @@ class NavierStokesProblem(Flow):
         petsc_options: Settings | None = None,
         petsc_options_prefix: str = "navier_stokes_",
     ) -> None:
-        super().__init__(mesh, f, nu, bcs, element, symmetric_gradient, quadrature_degree)
-        self._require_unique_solution()
-        self._continuation = continuation
-        self._convection = Convection(self.V, list(self._velocities.values()), self._tractions)
+        self.f, self.nu, self.rho, self.continuation = f, nu, rho, continuation
+        self.V = V = functionspace(mesh, find_family(element, velocity=True).name)
+        self._fluid = fluid = Fluid(V, nu, rho, symmetric_gradient)
+        self._boundary = boundary = Boundary(V, bcs)
+        self._forcing = forcing = Forcing(V, boundary, f, quadrature_degree)
+        self._convection = convection = Convection(V, boundary)
+        boundary.require_unique_flow(symmetric_gradient)
+
+        u, v = fem.Function(V, name="velocity"), ufl.TestFunction(V)
+        momentum = fluid.rho * (convection.form(u, u, v) + fluid.diffusion(u, v)) - forcing.work(v)
+        self._solution = Solution(u, momentum, fluid, boundary, forcing)
         self._nonlinear = NonlinearProblem(
-            self._momentum(self._u, ufl.TestFunction(self.V)),
-            self._u,
-            bcs=self._essential,
+            momentum,
+            u,
+            bcs=boundary.essential,
             divergence_free=True,
             petsc_options={**_NEWTON, **(petsc_options or {})},
             petsc_options_prefix=petsc_options_prefix,
@@ -69,21 +86,25 @@ class NavierStokesProblem(Flow):
         Raises:
             RuntimeError: If no steady flow is found. The message has Newton's residuals.
         """
-        self._is_solved = False
-        self._read_data()
+        solution, fluid = self._solution, self._fluid
+        solution.exists = False
+        self._boundary.update()
+        fluid.update(self.nu, self.rho)
+        self._forcing.update(self.f)
         self._convection.update()
-        nu = float(self._viscosity.magnitude)
+        nu = float(fluid.nu)
 
         def solve_at(factor: float) -> None:
-            self._viscosity.magnitude.value = factor * nu
+            fluid.nu.value = factor * nu
             self._nonlinear.solve()
 
-        if self._continuation:
-            continue_to_one(solve_at, self._u, "the viscosity")
+        if self.continuation:
+            continue_to_one(solve_at, solution.u, "the viscosity")
         else:
             solve_at(1.0)
-        self._p.x.array[:], self._is_solved = self._nonlinear.pressure().x.array, True
-        return self._u.copy(), self._p.copy()
+        solution.p.x.array[:], solution.exists = self._nonlinear.pressure().x.array, True
+        return solution.u.copy(), solution.p.copy()
 
-    def _momentum(self, u: fem.Function, v: ufl.core.expr.Expr) -> ufl.Form:
-        return self._convection.form(u, u, v) + super()._momentum(u, v)
+    def force(self, where: Where) -> FloatArray:
+        """Return the force of the last solve's fluid on boundary facets, as two components."""
+        return self._solution.force(where)

@@ -1,4 +1,4 @@
-"""The Stokes equations: −div(ν ∇u) + ∇p = f and div u = 0."""
+"""The Stokes equations: −div(ρν ∇u) + ∇p = f and div u = 0."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,34 +9,48 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_el.arrays import FloatArray
+from dolfinx_el.attributes import settable
+from dolfinx_el.elements.families import find_family
+from dolfinx_el.problems.boundary import Boundary
 from dolfinx_el.problems.conditions import BoundaryCondition
-from dolfinx_el.problems.flow import Flow
+from dolfinx_el.problems.fluid import Density, Fluid
+from dolfinx_el.problems.forcing import Forcing
+from dolfinx_el.problems.solution import Solution
 from dolfinx_el.solvers.linear import DefiniteProblem, LinearProblem
 from dolfinx_el.solvers.options import Settings
 from dolfinx_el.solvers.saddle_point import IterativeSaddlePoint, SaddlePoint
 from dolfinx_el.spaces.data import Data
+from dolfinx_el.spaces.function_space import functionspace
+from dolfinx_el.spaces.triangulation import Where
 
 _METHODS = ("auto", "divergence-free", "saddle-point", "iterative")
 
 
-class StokesProblem(Flow):
+@settable("f", "nu", "rho")
+class StokesProblem:
     """Steady Stokes flow. A boundary facet that no condition names is a no-slip wall.
 
     Args:
         mesh: A planar mesh of straight triangles.
         f: The body force.
-        nu: The viscosity: a positive number, or scalar data that varies in space.
+        nu: The kinematic viscosity: a positive number, or scalar data that varies in space.
+        rho: The density. With 1, pressures, tractions and forces are those per unit density.
         bcs: `Velocity`, `Slip` and `Traction` conditions. Where they overlap, the later one wins.
         element: "EL", "sBDFM", "MTW", "GN" or "ZZZ".
         method: "divergence-free", which "auto" picks, factorises a positive definite matrix for
             the velocity alone. "saddle-point" factorises the matrix of velocity and pressure, and
             "iterative" solves that system by preconditioned MINRES.
-        symmetric_gradient: Whether the stress is 2ν ε(u) − p I. Tractions, slip and forces then
+        symmetric_gradient: Whether the stress is 2ρν ε(u) − p I. Tractions, slip and forces then
             refer to that stress.
         quadrature_degree: The degree to which `f` is integrated. By default it is 8 to 18, with
             the higher degrees on coarser meshes.
         petsc_options: Options for the solver, without the prefix.
         petsc_options_prefix: The prefix of the solver's options on the command line.
+
+    Attributes:
+        V: The velocity space.
+        f: Like `nu`, `rho` and the conditions' values, it is read anew at each solve.
     """
 
     def __init__(
@@ -45,6 +59,7 @@ class StokesProblem(Flow):
         f: Data | None = None,
         *,
         nu: Data = 1.0,
+        rho: Density = 1.0,
         bcs: Sequence[BoundaryCondition] = (),
         element: str = "EL",
         method: str = "auto",
@@ -55,33 +70,42 @@ class StokesProblem(Flow):
     ) -> None:
         if method not in _METHODS:
             raise ValueError(f"Unknown method {method!r}. Choose one of {_METHODS}.")
-        super().__init__(mesh, f, nu, bcs, element, symmetric_gradient, quadrature_degree)
-        self._require_unique_solution()
+        self.f, self.nu, self.rho = f, nu, rho
         self.method = "divergence-free" if method == "auto" else method
+        self.V = V = functionspace(mesh, find_family(element, velocity=True).name)
+        self._fluid = fluid = Fluid(V, nu, rho, symmetric_gradient)
+        self._boundary = boundary = Boundary(V, bcs)
+        self._forcing = forcing = Forcing(V, boundary, f, quadrature_degree)
+        boundary.require_unique_flow(symmetric_gradient)
+
+        u, du, v = fem.Function(V, name="velocity"), ufl.TrialFunction(V), ufl.TestFunction(V)
+        viscous, work = fluid.rho * fluid.diffusion(du, v), forcing.work(v)
+        momentum = fluid.rho * fluid.diffusion(u, v) - work
+        self._solution = Solution(u, momentum, fluid, boundary, forcing)
+
         settings: dict[str, Any] = {
-            "bcs": self._essential,
+            "bcs": boundary.essential,
             "petsc_options": petsc_options,
             "petsc_options_prefix": petsc_options_prefix,
         }
-        u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
-        viscous = self._viscosity.form(u, v)
         self._linear: LinearProblem
         if self.method == "divergence-free":
-            self._linear = DefiniteProblem(
-                viscous, self._work(v), u=self._u, divergence_free=True, **settings
-            )
+            self._linear = DefiniteProblem(viscous, work, u=u, divergence_free=True, **settings)
             return
 
-        # The unknown is p over the viscosity's magnitude, so that it scales all blocks alike.
-        Q, scale = self._p.function_space, self._viscosity.magnitude
+        # The unknown is p over the mean of ρν, so that this scales all blocks alike.
+        Q, scale = self._solution.p.function_space, fluid.rho * fluid.nu
         p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
-        a = [[viscous, -scale * p * ufl.div(v) * ufl.dx], [-scale * q * ufl.div(u) * ufl.dx, None]]
-        settings["u"] = [self._u, self._p]
+        a = [
+            [viscous, -scale * p * ufl.div(v) * ufl.dx],
+            [-scale * q * ufl.div(du) * ufl.dx, None],
+        ]
+        settings["u"] = [u, self._solution.p]
         if self.method == "saddle-point":
-            self._linear = SaddlePoint(a, [self._work(v), None], **settings)
+            self._linear = SaddlePoint(a, [work, None], **settings)
         else:
-            schur = scale / self._viscosity.profile * p * q * self._viscosity.dx
-            self._linear = IterativeSaddlePoint(a, [self._work(v), None], schur, **settings)
+            schur = scale / fluid.profile * p * q * fluid.dx
+            self._linear = IterativeSaddlePoint(a, [work, None], schur, **settings)
 
     @property
     def solver(self) -> PETSc.KSP:
@@ -104,12 +128,23 @@ class StokesProblem(Flow):
         The factorisation is reused unless the viscosity has changed. The pressure has mean zero
         unless a traction fixes its level.
         """
-        self._is_solved = False
-        self._read_data()
+        solution, fluid = self._solution, self._fluid
+        solution.exists = False
+        self._boundary.update()
+        fluid.update(self.nu, self.rho)
+        self._forcing.update(self.f)
         self._linear.solve()
         if self.method == "divergence-free":
-            self._p.x.array[:] = self._linear.pressure().x.array
+            solution.p.x.array[:] = self._linear.pressure().x.array
         else:
-            self._p.x.array[:] *= self._viscosity.magnitude.value
-        self._is_solved = True
-        return self._u.copy(), self._p.copy()
+            solution.p.x.array[:] *= fluid.rho.value * fluid.nu.value
+        solution.exists = True
+        return solution.u.copy(), solution.p.copy()
+
+    def force(self, where: Where) -> FloatArray:
+        """Return the force of the last solve's fluid on boundary facets, as two components.
+
+        It comes from the residual of the momentum equation, which converges faster than an
+        integral of the stress would, and balances the loads exactly.
+        """
+        return self._solution.force(where)

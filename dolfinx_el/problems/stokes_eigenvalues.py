@@ -1,4 +1,4 @@
-"""The Stokes eigenproblem: −div(ν ∇u) + ∇p = λ u and div u = 0."""
+"""The Stokes eigenproblem: −div(ρν ∇u) + ∇p = λ ρ u and div u = 0."""
 
 from collections.abc import Sequence
 
@@ -9,20 +9,25 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_el.arrays import FloatArray
+from dolfinx_el.attributes import settable
+from dolfinx_el.elements.families import find_family
 from dolfinx_el.parallel import anywhere
+from dolfinx_el.problems.boundary import Boundary
 from dolfinx_el.problems.conditions import BoundaryCondition
-from dolfinx_el.problems.fluid import Fluid
+from dolfinx_el.problems.fluid import Density, Fluid
 from dolfinx_el.solvers.eigen import NOT_HOMOGENEOUS, Eigensolver
 from dolfinx_el.solvers.options import Settings
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
+from dolfinx_el.spaces.function_space import functionspace
 
 
-class StokesEigenproblem(Fluid):
+@settable("nu", "rho")
+class StokesEigenproblem:
     """The decay rates and modes of Stokes flow, in the divergence-free basis.
 
     The arguments are those of `StokesProblem`, and `petsc_options` go to SLEPc. The conditions'
-    values must be zero.
+    values must be zero. The density cancels, so the results do not depend on `rho`.
     """
 
     def __init__(
@@ -30,16 +35,19 @@ class StokesEigenproblem(Fluid):
         mesh: Mesh,
         *,
         nu: Data = 1.0,
+        rho: Density = 1.0,
         bcs: Sequence[BoundaryCondition] = (),
         element: str = "EL",
         symmetric_gradient: bool = False,
         petsc_options: Settings | None = None,
         petsc_options_prefix: str = "stokes_modes_",
     ) -> None:
-        super().__init__(mesh, nu, bcs, element, symmetric_gradient)
+        self.nu, self.rho = nu, rho
+        self.V = V = functionspace(mesh, find_family(element, velocity=True).name)
+        self._fluid, self._boundary = Fluid(V, nu, rho, symmetric_gradient), Boundary(V, bcs)
         self._eigensolver = Eigensolver(
-            self._viscosity.form(ufl.TrialFunction(self.V), ufl.TestFunction(self.V)),
-            DivergenceFreeSubspace(self.V, self._essential),
+            self._fluid.diffusion(ufl.TrialFunction(V), ufl.TestFunction(V)),
+            DivergenceFreeSubspace(V, self._boundary.essential),
             petsc_options_prefix,
             petsc_options,
         )
@@ -51,15 +59,10 @@ class StokesEigenproblem(Fluid):
 
     def solve(self, k: int = 6) -> tuple[FloatArray, list[fem.Function]]:
         """Return the k lowest eigenvalues, ascending, and their L²-orthonormal velocities."""
-        self._viscosity.update(self.nu)
-        self._read_velocities()
-        for bc, selected in self._tractions:
-            if bc.value is not None:
-                sides = self._triangulation.boundary[selected]
-                if anywhere(
-                    self.V.mesh.comm, self._sample(bc.value, "The traction").on_sides(sides)
-                ):
-                    raise ValueError(NOT_HOMOGENEOUS)
-        return self._eigensolver.solve(
-            k, float(self._viscosity.magnitude) / self._triangulation.area
-        )
+        self._boundary.update()
+        self._fluid.update(self.nu, self.rho)
+        triangulation = self._boundary.triangulation
+        for traction, selected in self._boundary.given_tractions():
+            if anywhere(triangulation.comm, traction.on_sides(triangulation.boundary[selected])):
+                raise ValueError(NOT_HOMOGENEOUS)
+        return self._eigensolver.solve(k, float(self._fluid.nu) / triangulation.area)

@@ -7,9 +7,8 @@ is many times the midpoint rule's own, so three are used. The rule does not damp
 start, so the first two steps are each taken as two backward Euler steps.
 """
 
-import inspect
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -21,20 +20,27 @@ from dolfinx.mesh import Mesh
 from tqdm import tqdm
 
 from dolfinx_el.arrays import FloatArray
+from dolfinx_el.attributes import settable
+from dolfinx_el.elements.families import find_family
+from dolfinx_el.problems.boundary import Boundary
 from dolfinx_el.problems.conditions import BoundaryCondition
 from dolfinx_el.problems.convection import Convection
-from dolfinx_el.problems.flow import Flow
+from dolfinx_el.problems.fluid import Density, Fluid
+from dolfinx_el.problems.forcing import Forcing
+from dolfinx_el.problems.solution import Solution
 from dolfinx_el.solvers.extrapolation import History
 from dolfinx_el.solvers.linear import DefiniteProblem, LinearProblem
 from dolfinx_el.solvers.options import Settings
 from dolfinx_el.spaces.data import Data
+from dolfinx_el.spaces.function_space import functionspace
 from dolfinx_el.spaces.triangulation import Where
 
 _DAMPED_STEPS = 2
 _STAGES = ("stage 0", "stage 1", "stage 2")
 
 
-class UnsteadyNavierStokesProblem(Flow):
+@settable("f", "nu", "rho", "dt", "t")
+class UnsteadyNavierStokesProblem:
     """Time-dependent flow. Under MPI the mesh needs ghost cells.
 
     Data depends on time if it is a function of (x, t), or a UFL expression of the Constant `time`.
@@ -60,6 +66,7 @@ class UnsteadyNavierStokesProblem(Flow):
         f: Data | None = None,
         *,
         nu: Data,
+        rho: Density = 1.0,
         dt: float,
         bcs: Sequence[BoundaryCondition] = (),
         u0: Data | None = None,
@@ -75,35 +82,43 @@ class UnsteadyNavierStokesProblem(Flow):
         self._time = fem.Constant(mesh, 0.0) if time is None else time
         self._time.value = self.t
         self._steps, self._stage_times = 0, [self.t]  # newest first
-        super().__init__(mesh, f, nu, bcs, element, symmetric_gradient, quadrature_degree)
-        self._convection = Convection(self.V, list(self._velocities.values()), self._tractions)
-        self.u, self.p = self._u, self._p
-        V, Q = self.V, self.p.function_space
+        self.f, self.nu, self.rho = f, nu, rho
+        self.V = V = functionspace(mesh, find_family(element, velocity=True).name)
+        self._fluid = fluid = Fluid(V, nu, rho, symmetric_gradient, self.t)
+        self._boundary = boundary = Boundary(V, bcs, self.t)
+        self._forcing = forcing = Forcing(V, boundary, f, quadrature_degree, self.t)
+        self._convection = convection = Convection(V, boundary)
+        self.u, v = fem.Function(V, name="velocity"), ufl.TestFunction(V)
         self._acceleration, self._wind = fem.Function(V), fem.Function(V)
+
+        def momentum(rate: Any, w: Any, u: Any) -> ufl.Form:
+            inertia = ufl.inner(rate, v) * ufl.dx + convection.form(w, u, v)
+            return fluid.rho * (inertia + fluid.diffusion(u, v)) - forcing.work(v)
+
+        now = momentum(self._acceleration, self.u, self.u)
+        self._solution = Solution(self.u, now, fluid, boundary, forcing)
+        self.p = self._solution.p
+        Q = self.p.function_space
         self._stages = {
             "velocity": History(V, 3),
             "pressure": History(Q, 2),
             "acceleration": History(V, 2),
         }
 
-        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        settings: dict[str, Any] = {"bcs": self._essential, "divergence_free": True}
-        self._read_data()
-        self._load.reset(None if u0 is None else self._sample(u0, "The initial velocity u0"))
+        u = ufl.TrialFunction(V)
+        settings: dict[str, Any] = {"bcs": boundary.essential, "divergence_free": True}
+        self._read_data_at(self.t)
+        forcing.set_body_force(u0, self.t, "The initial velocity u0")
         mass = ufl.inner(u, v) * ufl.dx
         DefiniteProblem(
-            mass, self._work(v), u=self.u, petsc_options_prefix="u0_", **settings
+            mass, forcing.work(v), u=self.u, petsc_options_prefix="u0_", **settings
         ).solve()
         self._stages["velocity"].record(self.u.x.array)
 
         # The stage lies a fraction θ of the way through a step of length k.
         k, theta = self._length, self._theta = fem.Constant(mesh, 1.0), fem.Constant(mesh, 1.0)
         stage = theta * u + (1 - theta) * self.u
-        equation = (
-            ufl.inner(u - self.u, v) / k * ufl.dx
-            + self._convection.form(self._wind, stage, v)
-            + super()._momentum(stage, v)
-        )
+        equation = momentum((u - self.u) / k, self._wind, stage)
         self._linear = LinearProblem(
             *ufl.system(equation),
             petsc_options=petsc_options,
@@ -136,7 +151,7 @@ class UnsteadyNavierStokesProblem(Flow):
     def clock(self, clock: dict[str, float]) -> None:
         self.t, self._stage_times = clock["time"], sorted({clock[key] for key in _STAGES})[::-1]
         self._steps, self._time.value = int(clock["steps"]), self.t
-        self._is_solved = self._steps > 0
+        self._solution.exists = self._steps > 0
 
     def step(self) -> None:
         """Advance by `dt`.
@@ -183,7 +198,7 @@ class UnsteadyNavierStokesProblem(Flow):
         finally:
             self._time.value = self.t
         self._steps += 1
-        self._is_solved = True
+        self._solution.exists = True
 
     def _advance(self, end: float, theta: float) -> None:
         length = end - self.t
@@ -193,7 +208,7 @@ class UnsteadyNavierStokesProblem(Flow):
         self._stages["velocity"].predict(known, stage_time, self._wind)
         self._read_data_at(stage_time)
         self._time.value = end
-        self._read_velocities()
+        self._boundary.update(end)
         new, old = self._linear.solve().x.array, self.u.x.array
 
         self._stage_times = [stage_time, *self._stage_times[:2]]
@@ -206,36 +221,18 @@ class UnsteadyNavierStokesProblem(Flow):
 
     def _read_data_at(self, t: float) -> None:
         self._time.value = t
-        self._read_data()
+        self._boundary.update(t)
+        self._fluid.update(self.nu, self.rho, t)
+        self._forcing.update(self.f, t)
         self._convection.update()
-
-    def _current(self, data: Data) -> Data:
-        """Put the time into a function of (x, t)."""
-        if not callable(data) or isinstance(data, ufl.core.expr.Expr) or not _takes_time(data):
-            return data
-        t = float(self._time.value)
-        return lambda x: data(x, t)
-
-    def _momentum(self, u: fem.Function, v: ufl.core.expr.Expr) -> ufl.Form:
-        inertia = ufl.inner(self._acceleration, v) * ufl.dx + self._convection.form(u, u, v)
-        return inertia + super()._momentum(u, v)
 
     def force(self, where: Where) -> FloatArray:
         """Return the force of the fluid on boundary facets at time `t`, as two components."""
         self._read_data_at(self.t)
-        return super().force(where)
+        return self._solution.force(where)
 
 
 def _checked_step(dt: float) -> float:
     if not 0 < dt < math.inf:
         raise ValueError(f"The time step dt must be a positive, finite number, not {dt}.")
     return float(dt)
-
-
-def _takes_time(function: Callable[..., object]) -> bool:
-    """Return whether a function needs a second argument, or has one that is named t."""
-    parameters = list(inspect.signature(function).parameters.values())[1:2]
-    return any(
-        p.kind <= p.POSITIONAL_OR_KEYWORD and (p.default is p.empty or p.name == "t")
-        for p in parameters
-    )
