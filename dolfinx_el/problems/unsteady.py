@@ -188,6 +188,7 @@ class UnsteadyNavierStokesProblem:
             if self._steps < _DAMPED_STEPS:
                 self._advance((self.t + end) / 2, theta=1.0)
             self._advance(end, theta=1.0 if self._steps < _DAMPED_STEPS else 0.5)
+            self._read_data_at(end)
         except (RuntimeError, ValueError) as error:
             self.clock = clock
             for u, values in saved:
@@ -220,7 +221,7 @@ class UnsteadyNavierStokesProblem:
         old[:], self.t = new, end
 
     def _read_data_at(self, t: float) -> None:
-        self._time.value = t
+        self._time.value = self._data_time = t
         self._boundary.update(t)
         self._fluid.update(self.nu, self.rho, t)
         self._forcing.update(self.f, t)
@@ -228,7 +229,8 @@ class UnsteadyNavierStokesProblem:
 
     def force(self, where: Where) -> FloatArray:
         """Return the force of the fluid on boundary facets at time `t`, as two components."""
-        self._read_data_at(self.t)
+        if self._data_time != self.t:
+            self._read_data_at(self.t)
         return self._solution.force(where)
 
 
