@@ -16,3 +16,10 @@ def folder():
     comm.barrier()
     if comm.rank == 0:
         shutil.rmtree(path)
+
+
+def pytest_collection_modifyitems(items):
+    """A correct script gets no warning, so the demos and the manual run with them as errors."""
+    for item in items:
+        if item.path.name == "test_demos.py":
+            item.add_marker(pytest.mark.filterwarnings("error"), append=False)

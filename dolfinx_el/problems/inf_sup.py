@@ -111,7 +111,7 @@ class _SchurComplement:
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
         eps.setTolerances(1e-6, 1000)
         eps.solve()
-        if not eps.getConverged():
+        if not eps.getConverged() or not eps.computeError(0) < 1e-3:
             raise RuntimeError("The inf-sup eigensolve did not converge. Try a coarser mesh.")
         value = eps.getEigenvalue(0).real
         for temporary in (eps, operator, ksp):

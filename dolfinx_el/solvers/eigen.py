@@ -8,14 +8,16 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
+from dolfinx_el.parallel import warn
 from dolfinx_el.solvers.assembly import ReducedForm, Unknowns, integrate
-from dolfinx_el.solvers.failures import explain, widen_workspace
+from dolfinx_el.solvers.failures import explain, has_failed, with_enough_workspace
 from dolfinx_el.solvers.garbage import collect_and_watch
 from dolfinx_el.solvers.options import CHOLESKY, Options, Settings
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
 NOT_HOMOGENEOUS = "An eigenproblem cannot have non-zero boundary data. Give zero values."
-_DEFAULTS = {f"st_{key}": value for key, value in CHOLESKY.items()} | {"eps_tol": 1e-10}
+_LINEAR = {**CHOLESKY, "ksp_gmres_restart": 200}  # GMRES serves any other preconditioner
+_DEFAULTS = {f"st_{key}": value for key, value in _LINEAR.items()} | {"eps_tol": 1e-10}
 
 
 class Eigensolver:
@@ -37,6 +39,7 @@ class Eigensolver:
         self._options = Options(prefix, _DEFAULTS, options)
         self.solver = SLEPc.EPS().create(subspace.comm)
         self.solver.setOptionsPrefix(prefix)
+        self._was_interrupted = False
 
     def solve(self, k: int, scale: float) -> tuple[FloatArray, list[fem.Function]]:
         """Return the k lowest eigenvalues, ascending, and L²-orthonormal eigenfunctions.
@@ -57,42 +60,81 @@ class Eigensolver:
             raise ValueError(NOT_HOMOGENEOUS)
         stiffness, mass = (form.assemble() for form in self._forms)
         stiffness.scale(1 / scale)
-        self._factorise(stiffness, mass)
-        with self._options.applied():
-            pairs = self._search(size if k == size - 1 else int(k), [])
-            # One Krylov space holds just one vector of a multiple eigenvalue, but for round-off.
-            # So search again, apart from what was found, until nothing lower turns up.
-            while len(pairs) < size:
-                highest = pairs[k - 1][0]
-                more = self._search(1, [vector for _, vector in pairs])
-                if more[0][0] >= highest - 1e-9 * abs(highest):
-                    break
-                pairs = sorted(pairs + more, key=lambda pair: pair[0])[:k]
-        values = scale * np.array([value for value, _ in pairs[:k]])
-        return values, [self._mode(vector) for _, vector in pairs[:k]]
+        ksp = self.solver.getST().getKSP()
+        pairs: list[tuple[float, PETSc.Vec]] = []
 
-    def _factorise(self, stiffness: PETSc.Mat, mass: PETSc.Mat) -> None:
-        """Set up shift-and-invert, again with more workspace as long as MUMPS runs short."""
-        while True:
-            try:
-                with self._options.applied():
-                    self.solver.setOperators(stiffness, mass)
-                    self.solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-                    self.solver.setTarget(-1.0)  # below zero, which may be an eigenvalue
-                    self.solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-                    self.solver.getST().setType(SLEPc.ST.Type.SINVERT)
-                    self.solver.setDimensions(1, PETSc.DETERMINE)
-                    self.solver.setFromOptions()
-                    self.solver.setUp()
-                return
-            except RuntimeError as error:  # SLEPc raises where a KSP would only note the failure
-                if "MUMPS" not in str(error):
-                    raise
-                ksp = self.solver.getST().getKSP()
-                ksp.getPC().setFailedReason(PETSc.PC.FailedReason.FACTOR_OTHER)
-                if not widen_workspace(ksp, self._options, "st_"):
-                    raise RuntimeError(f"The eigensolver failed. {explain(ksp)}") from error
-                self.solver.reset()
+        def attempt() -> None:
+            self._set_up(stiffness, mass)
+            pairs[:] = self._lowest(int(k), size)
+            self._was_interrupted = False
+
+        try:
+            with_enough_workspace(ksp, self._options, attempt)
+            for value, vector in pairs:
+                self._check(stiffness, mass, value, vector, scale)
+        except RuntimeError as error:  # SLEPc raises where a KSP would only note the failure
+            if has_failed(ksp):
+                raise RuntimeError(
+                    f"The eigensolver's linear solve failed. {explain(ksp)} Its options take the "
+                    "prefix 'st_'."
+                ) from error
+            raise
+        values = scale * np.array([value for value, _ in pairs])
+        return values, [self._mode(vector) for _, vector in pairs]
+
+    def _set_up(self, stiffness: PETSc.Mat, mass: PETSc.Mat) -> None:
+        """Set up shift-and-invert."""
+        solver = self.solver
+        if self._was_interrupted:
+            solver.reset()
+        self._was_interrupted = True
+        solver.setOperators(stiffness, mass)
+        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        solver.setTarget(-1.0)  # below zero, which may be an eigenvalue
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+        solver.getST().setType(SLEPc.ST.Type.SINVERT)
+        solver.getST().getKSP().setErrorIfNotConverged(True)  # SLEPc itself does not look
+        solver.setDimensions(1, PETSc.DETERMINE)
+        solver.setFromOptions()
+        solver.setUp()
+
+    def _lowest(self, k: int, size: int) -> list[tuple[float, PETSc.Vec]]:
+        """Return the k lowest eigenpairs.
+
+        One Krylov space holds just one vector of a multiple eigenvalue, but for round-off. So
+        search again, apart from what was found, until nothing lower turns up.
+        """
+        pairs = self._search(size if k == size - 1 else k, [])
+        while len(pairs) < size:
+            highest = pairs[k - 1][0]
+            more = self._search(1, [vector for _, vector in pairs])
+            if more[0][0] >= highest - 1e-9 * abs(highest):
+                break
+            pairs = sorted(pairs + more, key=lambda pair: pair[0])[:k]
+        return pairs[:k]
+
+    def _check(
+        self, stiffness: PETSc.Mat, mass: PETSc.Mat, value: float, x: PETSc.Vec, scale: float
+    ) -> None:
+        """Test A x = λ M x, since SLEPc knows only the operator that its linear solver gave it.
+
+        A rough error in x, as an iterative solver leaves, raises the residual far more than the
+        error of λ. So a pair whose Rayleigh quotient confirms λ gets only a warning.
+        """
+        force, inertia = stiffness @ x, mass @ x
+        size = (abs(value) + 1) * inertia.norm()
+        noise = 1e-13 * stiffness.norm(PETSc.NormType.INFINITY) * x.norm()
+        residual = ((force - value * inertia).norm() - noise) / size
+        if residual <= np.clip(100 * self.solver.getTolerances()[0], 1e-4, 0.1):
+            return
+        message = (
+            f"The eigenpair with λ = {scale * value:.6g} has a relative residual of "
+            f"{residual:.1e}. Tighten eps_tol and st_ksp_rtol, give a preconditioner a Krylov "
+            "method as st_ksp_type, or leave the solver's options at their defaults."
+        )
+        if not abs(x.dot(force) / x.dot(inertia) - value) <= 1e-3 * (abs(value) + 1):
+            raise RuntimeError(message)
+        warn(self._subspace.comm, message)
 
     def _search(self, count: int, known: list[PETSc.Vec]) -> list[tuple[float, PETSc.Vec]]:
         """Return the lowest eigenpairs that are orthogonal to the known vectors."""

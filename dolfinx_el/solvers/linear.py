@@ -14,14 +14,14 @@ from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.solvers.assembly import Blocks, assemble_carrier_vector, compile_form
 from dolfinx_el.solvers.failures import (
-    SINGULAR,
+    applies_once,
     explain,
+    explain_inexact,
     has_failed,
-    is_direct,
     with_enough_workspace,
 )
 from dolfinx_el.solvers.options import CHOLESKY, LU, Options, Settings
-from dolfinx_el.solvers.system import System, as_blocks
+from dolfinx_el.solvers.system import System, as_blocks, constants_of
 from dolfinx_el.spaces.create import Condition
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 
@@ -84,6 +84,7 @@ class LinearProblem(System):
         iterates = [fem.Function(space) for space in spaces]
         super().__init__(iterates, a, P, bcs, kind, divergence_free, options)
         self._loads = [compile_form(form, **options) for form in loads]
+        self._constants += constants_of([loads])
         self._actions = [
             compile_form(
                 sum(_applied(form, w) for form, w in zip(row, iterates, strict=True)), **options
@@ -153,6 +154,8 @@ class LinearProblem(System):
 
     def expand(self, x: PETSc.Vec) -> fem.Function | Sequence[fem.Function]:
         """Set `u` from a solution x of the system that `assemble` last returned, and return it."""
+        if not self._load_vectors:
+            self.assemble()
         self._lift()
         self._unknowns.add(x, self._functions)
         return self._deliver()
@@ -169,6 +172,12 @@ class LinearProblem(System):
             self._refine()
         return self._deliver()
 
+    def pressure(self) -> fem.Function:
+        """Return the p of −(p, div v) for the last `solve` or `expand`, with divergence_free."""
+        if self._imbalance is None and isinstance(self.subspaces[0], DivergenceFreeSubspace):
+            raise RuntimeError("There is no flow yet. Call solve() or expand() first.")
+        return super().pressure()
+
     def _lift(self) -> None:
         """Start from a function that meets the conditions."""
         for w in self._functions:
@@ -181,23 +190,30 @@ class LinearProblem(System):
         The reduced matrix of a fourth-order or divergence-free basis has a condition number of
         order h⁻⁴, and its rounded entries alone would spoil the solution on a fine mesh.
         """
-        checked = self._solver.getType() == "preonly" or isinstance(
-            self.subspaces[0], DivergenceFreeSubspace
-        )
         first_work, lift = 0.0, self._largest([w.x.array for w in self._functions])
         for residual, step in self._corrections():
             work = self._comm.allreduce(np.abs(step.array_r) @ np.abs(residual.array_r))
             if (
-                not checked
+                (not first_work and self._is_trusted(residual, step))
                 or work <= 1e-8 * first_work
                 or (first_work and self._is_round_off(residual, lift))
             ):
                 return
             first_work = first_work or work
-        remedy = (
-            SINGULAR if is_direct(self._solver) else "Use a Krylov method with a tight ksp_rtol."
+        raise RuntimeError(
+            f"The linear solve left a large residual. {explain_inexact(self._solver)}"
         )
-        raise RuntimeError(f"The linear solve left a large residual. {remedy}")
+
+    def _is_trusted(self, load: PETSc.Vec, solution: PETSc.Vec) -> bool:
+        """Return whether a Krylov method has met the user's tolerance, which is then enough.
+
+        It measures the preconditioned residual, which a poor preconditioner can make meaningless.
+        """
+        solver = self._solver
+        if applies_once(solver) or isinstance(self.subspaces[0], DivergenceFreeSubspace):
+            return False
+        residual = self._operator.matrix @ solution - load
+        return bool(residual.norm() <= max(1e4 * solver.rtol, 1e-3) * load.norm() + solver.atol)
 
     def _corrections(self) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
         """Correct the solution a few times, and yield each residual with the step that it gave."""
@@ -244,6 +260,7 @@ class LinearProblem(System):
             return
         if anywhere(self._comm, [not np.isfinite(value).all() for value in values]):
             raise ValueError("A coefficient of the bilinear form is not finite. Check it for NaN.")
+        self._assembled_with = None  # in case the assembly fails halfway
         self._assemble_matrices(self._solver)
         self._set_operators()
         self._assembled_with = [np.array(value) for value in values]

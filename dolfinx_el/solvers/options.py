@@ -18,24 +18,37 @@ LU: Settings = {
     "mat_mumps_cntl_7": 1e-16,  # but lose no digit
 }
 CHOLESKY: Settings = {**LU, "pc_type": "cholesky"}
+_KRYLOV: Settings = {"ksp_type": "gmres", "ksp_rtol": 1e-10}
+FACTORISATIONS = ("lu", "cholesky")
+# Problems set these themselves, so a solver may come with them and have no use for them.
+_OURS = {"snes_linesearch_type"}
 
 
 class Options:
-    """A solver's settings: the user's dictionary over the command line, and that over defaults."""
+    """A solver's settings: the user's dictionary over the command line, and that over defaults.
+
+    Attributes:
+        unread: The user's keys that PETSc has not yet looked up on this rank.
+    """
 
     def __init__(self, prefix: str, defaults: Settings, chosen: Settings | None) -> None:
         if not prefix:
             raise ValueError("petsc_options_prefix cannot be empty. Give a name such as 'flow_'.")
         self.prefix, database = prefix, PETSc.Options(prefix)
         self.settings = {key: value for key, value in defaults.items() if key not in database}
-        self.settings.update({key.lstrip("-"): value for key, value in (chosen or {}).items()})
-        preconditioner = self.settings.get("pc_type") or database.getString("pc_type", "lu")
-        if defaults.get("ksp_type") == "preonly" and preconditioner not in ("lu", "cholesky"):
-            # The defaults are a direct solver's. Another preconditioner needs a Krylov method.
-            for key in LU.keys() - (chosen or {}).keys():
-                self.settings.pop(key, None)
-            if "ksp_rtol" not in database:
-                self.settings.setdefault("ksp_rtol", 1e-10)
+        chosen = {key.lstrip("-"): value for key, value in (chosen or {}).items()}
+        self.settings.update(chosen)
+        self.unread = chosen.keys() - defaults.keys() - _OURS
+        for inner in ("", "st_"):  # an eigensolver's linear solver has a prefix of its own
+            key = f"{inner}pc_type"
+            preconditioner = self.settings.get(key) or database.getString(key, "lu")
+            if defaults.get(key) in FACTORISATIONS and preconditioner not in FACTORISATIONS:
+                # The defaults are a direct solver's. Another preconditioner needs a Krylov method.
+                for name in {inner + name for name in LU} - chosen.keys():
+                    self.settings.pop(name, None)
+                for name, value in _KRYLOV.items():
+                    if inner + name not in database:
+                        self.settings.setdefault(inner + name, value)
 
     @contextmanager
     def applied(self) -> Iterator[None]:
@@ -51,6 +64,7 @@ class Options:
                 f"PETSc failed. Check the petsc_options.\n{error.__cause__ or error}"
             ) from error
         finally:
+            self.unread = {key for key in self.unread if not database.used(self.prefix + key)}
             for key in self.settings:
                 del database[key]
             for key, value in before.items():

@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from dolfinx_el.solvers.assembly import Blocks, ReducedForm
 from dolfinx_el.solvers.auxiliary_space import AUXILIARY_SPACE, set_coarse_level
+from dolfinx_el.solvers.failures import applies_once, is_direct
 from dolfinx_el.solvers.linear import LinearProblem
 from dolfinx_el.solvers.options import CHOLESKY, Settings
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
@@ -73,7 +74,7 @@ class IterativeSaddlePoint(SaddlePoint):
         The tolerance is relative to the whole load, of which the pressure may balance nearly all.
         Both norms here are energies, since the preconditioner is close to the viscous matrix.
         """
-        if self._solver.getType() == "preonly":  # which reports no residual
+        if applies_once(self._solver):  # which reports no residual
             return super()._refine()
         viscous = self._operator.blocks[0][0]
         velocity, image = viscous.createVecs()
@@ -93,6 +94,8 @@ class IterativeSaddlePoint(SaddlePoint):
         step.scale(self._load_norm)
 
     def _set_operators(self) -> None:
+        if is_direct(self._solver):
+            return super()._set_operators()
         viscous, pc = self._operator.blocks[0][0], self._solver.getPC()
         diagonal = PETSc.Mat().createNest(
             [[viscous, None], [None, self._schur.assemble()]], comm=self._comm

@@ -7,14 +7,17 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.parallel import anywhere
+from dolfinx_el.parallel import anywhere, warn_if_ranks_differ
 from dolfinx_el.solvers.assembly import Blocks, ReducedBlocks, Unknowns
 from dolfinx_el.solvers.failures import is_direct
 from dolfinx_el.solvers.garbage import collect_and_watch
 from dolfinx_el.solvers.gauge import Gauge
+from dolfinx_el.solvers.pins import check_pins, without_empty
+from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.create import Condition, create_subspaces
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.function_space import pressure_space
@@ -40,7 +43,11 @@ class System:
         self._functions, self._comm = functions, functions[0].function_space.mesh.comm
         collect_and_watch(self, functions[0].function_space.mesh)
         spaces = [u.function_space for u in functions]
+        if isinstance(bcs, DirichletBC | fem.DirichletBC):
+            raise TypeError("`bcs` must be a list, as in bcs=[bc].")
         self.subspaces = create_subspaces(spaces, list(bcs or ()), divergence_free)
+        for subspace in self.subspaces:
+            subspace.bcs = without_empty(subspace)
         nested = kind == "nest" or not isinstance(kind, str | None)
         self._operator = ReducedBlocks(a, self.subspaces, nested, **form_options)
         self._preconditioner = None
@@ -51,6 +58,8 @@ class System:
         self._unknowns = Unknowns(self.subspaces)
         self._gauges = Gauge.find(self.subspaces)
         self._b, self._x = self._unknowns.create_vector(), self._unknowns.create_vector()
+        self._constants = constants_of(a)
+        self._imbalance: FloatArray | None = None  # what the last solve left to the pressure
 
     @property
     def A(self) -> PETSc.Mat:
@@ -81,8 +90,9 @@ class System:
         velocities = self.subspaces[0]
         if not isinstance(velocities, DivergenceFreeSubspace):
             raise ValueError("Only a problem made with divergence_free=True recovers a pressure.")
+        residual = self._residuals()[0] if self._imbalance is None else self._imbalance
         p = fem.Function(self._pressure_space, name="pressure")
-        velocities.recover_pressure(self._residuals()[0], p)
+        velocities.recover_pressure(residual, p)
         return p
 
     @cached_property
@@ -134,7 +144,10 @@ class System:
             subspace.admit(u)
 
     def _finish(self) -> None:
-        """Clear the round-off that the updates left in the constraints, and fix the levels."""
+        """Clear the round-off that the updates left in the constraints, and fix the levels.
+
+        Every solve ends here, so this also keeps what `pressure` needs, and gives the warnings.
+        """
         if anywhere(self._comm, [not np.isfinite(u.x.array).all() for u in self._functions]):
             raise RuntimeError(
                 "The solution is not finite. Check the forms' data for NaN or overflow."
@@ -142,6 +155,16 @@ class System:
         self._admit()
         for gauge in self._gauges:
             gauge.remove_mean(self._functions[gauge.block])
+        if isinstance(self.subspaces[0], DivergenceFreeSubspace):
+            self._imbalance = self._residuals()[0]  # now, before any coefficient can change
+        check_pins(self._operator, self.subspaces, self._functions, self._residuals)
+        values = [constant.value for constant in self._constants]
+        warn_if_ranks_differ(self._comm, "A Constant of the forms", values)
+
+
+def constants_of(forms: Blocks) -> list[fem.Constant]:
+    """Return the Constants in an array of forms."""
+    return [c for row in forms for f in row if isinstance(f, ufl.Form) for c in f.constants()]
 
 
 def as_blocks(forms: Any, rank: int) -> Any:
