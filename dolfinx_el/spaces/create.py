@@ -117,6 +117,6 @@ def interpolate_carrier(value: Data, u: fem.Function, name: str) -> None:
         local = np.einsum(
             "xcdr,crx->cd", sums.reshape(2, triangulation.size, element.dim, 2), adjugate
         )
-        local[:, V.family.local_dofs(1)[:, ::2]] *= triangulation.directions[..., None]
+    local[:, V.family.odd_dofs] *= triangulation.directions[..., None]
     dofs = V.dofmap.list[: triangulation.size]
     u.x.array[:] = V.dofs.sum_at(dofs, local) / V.dofs.sum_at(dofs)
