@@ -81,6 +81,39 @@ def test_pinned_pressure_has_its_level_or_a_warning(forms):
         forms.mixed([*forms.walls, el.dirichletbc((1, 0), right, forms.V), pin]).solve()
 
 
+def test_pressure_that_the_velocity_cannot_determine(mesh, forms):
+    with pytest.warns(UserWarning, match=r"call pressure\(\)"):
+        forms.mixed(forms.walls, divergence_free=True)
+    with pytest.warns(UserWarning, match=r"too large for EL.*'DG', 0"):
+        Forms(mesh, degree=1).mixed([])
+
+
+def test_changes_that_a_problem_cannot_follow_are_refused():
+    forms = Forms(mesh := meshes.square(3))
+    problem = forms.linear(divergence_free=True)
+    for name in ("bcs", "petsc_options", "divergence_free", "P", "a", "L", "u"):
+        with pytest.raises(AttributeError):
+            setattr(problem, name, [])
+    problem.solve()
+    before = problem.pressure().x.array
+    mesh.geometry.x[:] *= 2
+    for action in (problem.solve, problem.assemble, lambda: problem.expand(problem.x)):
+        with pytest.raises(ValueError, match="has moved"):
+            action()
+    assert problem.pressure().x.array == pytest.approx(before)
+
+
+def test_refinement_ignores_the_option_of_an_initial_guess(forms):
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_initial_guess_nonzero": True}
+    u = forms.linear(divergence_free=True, petsc_options=options).solve()
+    assert distance(forms.linear(divergence_free=True).solve(), u) < 1e-9
+
+
+def test_dense_eigensolver_finds_each_mode_once(mesh):
+    values, _ = el.StokesEigenproblem(mesh, petsc_options={"eps_type": "lapack"}).solve(3)
+    assert values == pytest.approx(el.StokesEigenproblem(mesh).solve(3)[0], rel=1e-9)
+
+
 SPLIT = {"ksp_type": "minres", "pc_type": "fieldsplit", "pc_fieldsplit_type": "additive"} | {
     "fieldsplit_0_pc_type": "lu",
     "fieldsplit_0_pc_factor_mat_solver_type": "mumps",
@@ -130,6 +163,16 @@ def test_newton_works_again_after_a_singular_jacobian(forms, strict):
         problem.solve()
     forms.c.value = 1
     assert distance(forms.linear().solve(), problem.solve()) < 1e-10
+
+
+def test_iterative_method_works_again_after_it_gave_up():
+    mesh = meshes.square(12)
+    problem = el.StokesProblem(mesh, Smooth.f(), method="iterative")
+    problem.solver.max_it = 2
+    with pytest.raises(RuntimeError, match="Raise ksp_max_it"):
+        problem.solve()
+    problem.solver.max_it = 500
+    assert distance(el.StokesProblem(mesh, Smooth.f()).solve()[0], problem.solve()[0]) < 1e-7
 
 
 def test_pressure_is_that_of_the_last_solve(forms):
@@ -227,6 +270,11 @@ def test_iterative_method_with_a_direct_solver(mesh, pc_type):
 def test_solvers_that_do_not_invert_the_matrix_are_named_as_the_cause(forms):
     with pytest.raises(RuntimeError, match="factorises `P`"):
         forms.mixed(forms.walls, P=[[forms.a, None], [None, forms.mass]]).solve()
+    problem = forms.linear(petsc_options={"ksp_reuse_preconditioner": True})
+    problem.solve()
+    forms.c.value = 3
+    with pytest.raises(RuntimeError, match="ksp_reuse_preconditioner needs"):
+        problem.solve()
     for options in (
         {"ksp_type": "none", "pc_type": "jacobi"},
         {"ksp_type": "richardson", "pc_type": "sor", "ksp_norm_type": "none", "ksp_max_it": 1},

@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import dolfinx
 import meshes
 import numpy as np
 import pytest
@@ -37,6 +38,14 @@ def test_each_rank_gets_the_values_at_its_own_points(owners):
         el.evaluate(u, (2.0 if COMM.rank == 0 else 0.5, 0.5))
     with pytest.raises(ValueError, match="finite pairs"):
         el.evaluate(u, (0.5,) * (3 if COMM.rank == 0 else 2))
+
+
+def test_evaluate_refuses_what_it_cannot_do(upstream):
+    mesh = dolfinx.mesh.create_unit_square(COMM, 3, 3, dolfinx.mesh.CellType.quadrilateral)
+    with pytest.raises(ValueError, match="straight triangles"):
+        el.evaluate(fem.Function(fem.functionspace(mesh, ("Lagrange", 1))), (0.1, 0.1))
+    with pytest.raises(TypeError, match="index the result"):
+        el.evaluate(upstream[0], (0.1, 0.1))
 
 
 def test_a_jump_has_its_mean_whoever_asks():

@@ -105,7 +105,8 @@ class Eigensolver:
         search again, apart from what was found, until nothing lower turns up.
         """
         pairs = self._search(size if k == size - 1 else k, [])
-        while len(pairs) < size:
+        is_complete = self.solver.getConverged() == size  # as from LAPACK, which cannot deflate
+        while len(pairs) < size and not is_complete:
             highest = pairs[k - 1][0]
             more = self._search(1, [vector for _, vector in pairs])
             if more[0][0] >= highest - 1e-9 * abs(highest):

@@ -6,6 +6,7 @@ from contextlib import suppress
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from dolfinx_el.parallel import anywhere
 from dolfinx_el.solvers.options import FACTORISATIONS, Options
 from dolfinx_el.solvers.spelling import warn_of_misspelt
 
@@ -81,9 +82,12 @@ def explain(ksp: PETSc.KSP) -> str:
             f"The {ksp.getPC().getType()} preconditioner failed, as on a zero diagonal entry or a "
             "singular block. Choose another pc_type, or use a direct solver."
         )
+    remedy = "Check the matrix for zero rows and bad coefficients, choose another ksp_type"
+    if reason_name(ksp) in ("DIVERGED_MAX_IT", "DIVERGED_ITS"):
+        remedy = "Raise ksp_max_it"
     return (
         f"The {ksp.getType()} solver stopped with {reason_name(ksp)} after "
-        f"{ksp.getIterationNumber()} iterations. Raise ksp_max_it, or use a direct solver."
+        f"{ksp.getIterationNumber()} iterations. {remedy}, or use a direct solver."
     )
 
 
@@ -112,13 +116,19 @@ def reason_name(solver: PETSc.KSP | PETSc.SNES) -> str:
 
 
 def _forget_failures(ksp: PETSc.KSP) -> None:
-    """Drop failed factorisations: while an error code stands, PETSc does not try again."""
-    for inner in list(_solvers(ksp)):
+    """Drop what a failed solve has set up.
+
+    PETSc does not factorise again while an error code stands, and GAMG would keep the levels that
+    it built from the bad matrix.
+    """
+    diverged = ksp.reason < 0
+    for inner in list(_solvers(ksp))[::-1]:
         pc = inner.getPC()
-        failed = inner.comm.tompi4py().allreduce(bool(pc.getFailedReason()), MPI.LOR)
-        if failed and pc.getType() in (*FACTORISATIONS, "ilu", "icc"):
+        failed = anywhere(inner.comm.tompi4py(), pc.getFailedReason())
+        factorises = pc.getType() in (*FACTORISATIONS, "ilu", "icc")
+        if failed if factorises else diverged and pc.getType() == "gamg":
             operators = inner.getOperators()
-            pc.reset()
+            (pc if applies_once(inner) else inner).reset()  # a work vector may be left locked
             inner.setOperators(*operators)
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
 

@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
 from dolfinx_el.arrays import FloatArray
+from dolfinx_el.attributes import settable
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.solvers.assembly import Blocks, assemble_carrier_vector, compile_form
 from dolfinx_el.solvers.failures import (
@@ -18,16 +19,19 @@ from dolfinx_el.solvers.failures import (
     explain,
     explain_inexact,
     has_failed,
+    is_direct,
     with_enough_workspace,
 )
 from dolfinx_el.solvers.options import CHOLESKY, LU, Options, Settings
 from dolfinx_el.solvers.system import System, as_blocks, constants_of
 from dolfinx_el.spaces.create import Condition
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
+from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
 _MOST_REFINEMENTS = 8
 
 
+@settable()
 class LinearProblem(System):
     """The problem a(u, v) = L(v), with the arguments of `dolfinx.fem.petsc.LinearProblem`.
 
@@ -156,6 +160,9 @@ class LinearProblem(System):
         """Set `u` from a solution x of the system that `assemble` last returned, and return it."""
         if not self._load_vectors:
             self.assemble()
+        for subspace in self.subspaces:
+            if isinstance(subspace, ConstrainedSubspace) and subspace.triangulation.has_moved():
+                subspace.update()  # which refuses
         self._lift()
         self._unknowns.add(x, self._functions)
         return self._deliver()
@@ -200,9 +207,10 @@ class LinearProblem(System):
             ):
                 return
             first_work = first_work or work
-        raise RuntimeError(
-            f"The linear solve left a large residual. {explain_inexact(self._solver)}"
-        )
+        remedy = explain_inexact(self._solver)
+        if "ksp_reuse_preconditioner" in self._options.settings and is_direct(self._solver):
+            remedy = f"ksp_reuse_preconditioner needs a ksp_type such as 'gmres'. Else: {remedy}"
+        raise RuntimeError(f"The linear solve left a large residual. {remedy}")
 
     def _is_trusted(self, load: PETSc.Vec, solution: PETSc.Vec) -> bool:
         """Return whether a Krylov method has met the user's tolerance, which is then enough.
@@ -229,7 +237,8 @@ class LinearProblem(System):
             residual.scale(-1)
 
     def _invert(self, residual: PETSc.Vec, step: PETSc.Vec) -> None:
-        self._solver.solve(residual, step)
+        step.zeroEntries()  # which ksp_initial_guess_nonzero would start from
+        self._solver.solve(residual.copy(), step)  # if PETSc raises, the load stays locked
 
     def _is_round_off(self, residual: PETSc.Vec, lift: float) -> bool:
         """Return whether a residual is noise beside the load and the boundary data."""

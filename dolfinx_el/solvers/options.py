@@ -60,9 +60,9 @@ class Options:
         try:
             yield
         except (PETSc.Error, SystemError) as error:  # slepc4py wraps the one in the other
-            raise RuntimeError(
-                f"PETSc failed. Check the petsc_options.\n{error.__cause__ or error}"
-            ) from error
+            lines = str(error.__cause__ or error).splitlines()
+            cause = "\n".join(line for line in lines if "() at " not in line)  # no call stack
+            raise RuntimeError(f"PETSc failed. Check the petsc_options.\n{cause}") from error
         finally:
             self.unread = {key for key in self.unread if not database.used(self.prefix + key)}
             for key in self.settings:

@@ -90,7 +90,7 @@ class IterativeSaddlePoint(SaddlePoint):
         self._solver.setUp()
         self._solver.getPC().apply(residual, step)
         self._load_norm = np.sqrt(abs(residual.dot(step))) or 1.0
-        self._solver.solve(residual / self._load_norm, step)
+        super()._invert(residual / self._load_norm, step)
         step.scale(self._load_norm)
 
     def _set_operators(self) -> None:

@@ -16,7 +16,7 @@ from dolfinx_el.solvers.assembly import Blocks, ReducedBlocks, Unknowns
 from dolfinx_el.solvers.failures import is_direct
 from dolfinx_el.solvers.garbage import collect_and_watch
 from dolfinx_el.solvers.gauge import Gauge
-from dolfinx_el.solvers.pins import check_pins, without_empty
+from dolfinx_el.solvers.pressures import check_pair, check_pins, without_empty
 from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.create import Condition, create_subspaces
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
@@ -50,6 +50,7 @@ class System:
             subspace.bcs = without_empty(subspace)
         nested = kind == "nest" or not isinstance(kind, str | None)
         self._operator = ReducedBlocks(a, self.subspaces, nested, **form_options)
+        check_pair(self._operator, self.subspaces)
         self._preconditioner = None
         if preconditioner is not None:
             self._preconditioner = ReducedBlocks(

@@ -59,6 +59,10 @@ def evaluate(u: fem.Function, points: npt.ArrayLike) -> FloatArray:
             "discontinuous space first, or evaluate the whole function and index the result."
         )
     space, comm = u.function_space, u.function_space.mesh.comm
+    if space.mesh.topology.dim != 2 or space.mesh.geometry.cmaps[0].dim != 3:
+        raise ValueError(
+            "evaluate needs a mesh of straight triangles. On any other, use Function.eval."
+        )
     with collective(comm):
         given = np.asarray(points, dtype=float)
         given = given.reshape(0, 2) if given.shape == (0,) else given

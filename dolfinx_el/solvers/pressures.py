@@ -1,4 +1,4 @@
-"""DOLFINx's conditions where they cannot do what is meant, as on a discontinuous pressure."""
+"""Warnings for own forms that treat the pressure as one would for Taylor–Hood elements."""
 
 from collections.abc import Callable, Sequence
 
@@ -12,6 +12,7 @@ from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import anywhere, total, warn
 from dolfinx_el.solvers.assembly import ReducedBlocks
 from dolfinx_el.spaces.create import Condition
+from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.subspace import ConstrainedSubspace, Subspace
 
 _REMEDY = (
@@ -35,6 +36,36 @@ def without_empty(subspace: Subspace) -> list[Condition]:
             f"marker or facets. A discontinuous pressure has no DOFs on the boundary. {_REMEDY}",
         )
     return kept
+
+
+def check_pair(operator: ReducedBlocks, subspaces: Sequence[Subspace]) -> None:
+    """Warn of a discontinuous pressure that its velocity cannot determine."""
+    for j, pressures in enumerate(subspaces):
+        element = pressures.space.ufl_element()
+        coupled = [subspaces[i] for i, row in enumerate(operator.forms) if row[j] is not None]
+        if (
+            len(coupled) != 1
+            or not isinstance(coupled[0], ConstrainedSubspace)
+            or not coupled[0].space.value_shape
+            or pressures.space.mesh is not coupled[0].space.mesh
+            or pressures.space.value_shape
+            or element.is_real
+            or not element.discontinuous
+        ):
+            continue
+        family = coupled[0].space.family
+        if isinstance(coupled[0], DivergenceFreeSubspace):
+            warn(
+                pressures.comm,
+                "With divergence_free=True the pressure drops out, so these forms are singular. "
+                "Leave it and the continuity equation out, and call pressure() after the solve.",
+            )
+        elif element.embedded_superdegree > family.pressure_degree:
+            warn(
+                pressures.comm,
+                f"This pressure space is too large for {family.name}, so the forms are singular. "
+                f"Use ('DG', {family.pressure_degree}).",
+            )
 
 
 def check_pins(
