@@ -312,3 +312,20 @@ def test_eigenproblem_works_again_after_its_linear_solver_failed(mesh):
         problem.solve(1)
     problem.solver.getST().getKSP().setTolerances(max_it=1000)
     assert problem.solve(2)[0] == pytest.approx(el.StokesEigenproblem(mesh).solve(2)[0], rel=1e-7)
+
+
+def test_number_of_modes_that_is_bad_on_one_rank(mesh):
+    with pytest.raises(ValueError, match="number of modes"):
+        el.StokesEigenproblem(mesh).solve(COMM.rank)
+
+
+def test_interrupt_inside_petsc_stays_an_interrupt(forms):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    problem = forms.linear()
+    problem.solver.setMonitor(interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        problem.solve()
+    problem.solver.monitorCancel()
+    assert distance(forms.linear().solve(), problem.solve()) < 1e-12

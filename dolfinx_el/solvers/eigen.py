@@ -49,6 +49,8 @@ class Eigensolver:
             scale: The rough size of the lowest non-zero eigenvalue.
         """
         size = self._subspace.matrix.getSize()[1]
+        if any(other != k for other in self._subspace.comm.allgather(k)):
+            raise ValueError("The number of modes k differs between ranks. Give each the same.")
         if not isinstance(k, int | np.integer) or not 1 <= k <= size:
             raise ValueError(
                 f"The number of modes k must be an integer from 1 to {size}, the dimension of the "

@@ -60,6 +60,8 @@ class Options:
         try:
             yield
         except (PETSc.Error, SystemError) as error:  # slepc4py wraps the one in the other
+            if not isinstance(error.__cause__, Exception | None):
+                raise error.__cause__ from None  # Ctrl-C in a callback is no failure to retry
             lines = str(error.__cause__ or error).splitlines()
             cause = "\n".join(line for line in lines if "() at " not in line)  # no call stack
             raise RuntimeError(f"PETSc failed. Check the petsc_options.\n{cause}") from error
