@@ -1,11 +1,45 @@
-"""Write Gmsh files as Gmsh does, without Gmsh: meshio cannot write overlapping groups."""
+"""Write mesh files, and find what was read by position.
+
+Gmsh files are written as Gmsh does, without Gmsh: meshio cannot write overlapping groups.
+"""
 
 import struct
 
+from mpi4py import MPI
+
+import dolfinx
 import numpy as np
 
+COMM = MPI.COMM_WORLD
 # Gmsh's type number and the dimension, by the number of nodes of an element.
 TYPES = {1: (15, 0), 2: (1, 1), 3: (2, 2), 4: (3, 2), 6: (9, 2)}
+
+
+def saved(path, content):
+    """Write bytes or a meshio mesh on rank 0."""
+    if COMM.rank == 0:
+        path.write_bytes(content) if isinstance(content, bytes) else content.write(path)
+    COMM.barrier()
+    return path
+
+
+def where(mesh, dim, marker):
+    """The local entities, ghosts included, whose midpoints satisfy `marker(x, y)`."""
+    index_map = mesh.topology.index_map(dim)
+    mesh.topology.create_connectivity(dim, 2)
+    entities = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    return entities[marker(*dolfinx.mesh.compute_midpoints(mesh, dim, entities).T[:2])].tolist()
+
+
+def at(mesh, *positions):
+    """The local facets on the lines x = position."""
+    return where(mesh, 1, lambda x, _: np.isclose(x[:, None], positions, atol=1e-12).any(axis=1))
+
+
+def corners(mesh):
+    """The corners of all ranks' cells, shape (cells, 3, 2)."""
+    owned = mesh.geometry.dofmaps[0][: mesh.topology.index_map(2).size_local]
+    return np.concatenate(COMM.allgather(mesh.geometry.x[owned, :2]))
 
 
 def msh(points, entities, names=(), version="4.1", binary=False):

@@ -10,7 +10,7 @@ import meshes
 import meshio
 import numpy as np
 import pytest
-from mesh_files import msh
+from mesh_files import at, corners, msh, saved, where
 
 from dolfinx_el.meshes.read import read_mesh
 
@@ -39,33 +39,6 @@ ENTITIES = [
     (CELLS[~IS_WEST], [1]),
 ]
 NAMES = [(1, 1, "côté ouest"), (2, 2, "côté ouest"), (1, 4, "baffle"), (2, 1, "fluid")]
-
-
-def saved(path, content):
-    """Write bytes or a meshio mesh on rank 0."""
-    if COMM.rank == 0:
-        path.write_bytes(content) if isinstance(content, bytes) else content.write(path)
-    COMM.barrier()
-    return path
-
-
-def where(mesh, dim, marker):
-    """The local entities, ghosts included, whose midpoints satisfy `marker(x, y)`."""
-    index_map = mesh.topology.index_map(dim)
-    mesh.topology.create_connectivity(dim, 2)
-    entities = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
-    return entities[marker(*dolfinx.mesh.compute_midpoints(mesh, dim, entities).T[:2])].tolist()
-
-
-def at(mesh, *positions):
-    """The local facets on the lines x = position."""
-    return where(mesh, 1, lambda x, _: np.isclose(x[:, None], positions, atol=1e-12).any(axis=1))
-
-
-def corners(mesh):
-    """The corners of all ranks' cells, shape (cells, 3, 2)."""
-    owned = mesh.geometry.dofmaps[0][: mesh.topology.index_map(2).size_local]
-    return np.concatenate(COMM.allgather(mesh.geometry.x[owned, :2]))
 
 
 def assert_is(mesh, points=POINTS, cells=CELLS, tolerance=1e-14):
@@ -107,6 +80,21 @@ def test_every_owned_interior_facet_sees_both_its_cells(data):
     topology = data.mesh.topology
     counts = np.diff(topology.connectivity(1, 2).offsets)[: topology.index_map(1).size_local]
     assert COMM.allreduce(np.sum(counts == 1)) == 16
+
+
+def test_all_groups_follow_a_refinement(data):
+    option = dolfinx.mesh.RefinementOption.parent_cell_and_facet
+    fine, cells, facets = dolfinx.mesh.refine(data.mesh, partitioner=None, option=option)
+    fine.topology.create_connectivity(1, 2)
+
+    def transfer(tags):
+        return dolfinx.mesh.transfer_meshtag(tags, fine, cells, facets if tags.dim == 1 else None)
+
+    refined = data.transferred(fine, transfer)
+    assert refined.physical_groups == data.physical_groups
+    assert refined.boundary(3).tolist() == at(fine, 0, 1)
+    assert refined.facets("baffle").tolist() == at(fine, 0.5)
+    assert refined.cells("côté ouest").tolist() == where(fine, 2, lambda x, _: x < 0.5)
 
 
 def test_unknown_group_lists_those_that_exist(data):
@@ -243,9 +231,9 @@ REFUSED = {
     "stray.vtu": (meshio.Mesh(np.eye(3), [("triangle", [[0, 1, 3]])]), "nodes that it does not"),
     "empty.msh": (b"", "is empty"),
     "text.msh": (b"Point(1) = {0, 0, 0};\n", r"no \$MeshFormat"),
-    "old.msh": (GOOD.replace(b"4.1 0 8", b"4 0 8"), "format 4"),
-    "latin.msh": (GOOD.decode().encode("latin-1"), "UTF-8"),
-    "parts.msh": (GOOD + b"$PartitionedEntities\n$EndPartitionedEntities\n", "partitioned"),
+    "future.msh": (GOOD.replace(b"4.1 0 8", b"5 0 8"), "format 5"),
+    "folded.msh": (msh(SQUARE, [([[0, 1, 2], [0, 1, 3]], [])]), "overlaps its neighbour"),
+    "pinched.msh": (msh(SQUARE, [([[0, 1, 2], [0, 3, 3]], [])]), "zero area"),
     "damaged.msh": (GOOD.replace(b"0.25", b"0,25"), "damaged"),
     "text.vtk": (b"meshio prints this file's fault, and exits\n", "damaged"),
     "shape.geo": (b"Point(1) = {0, 0, 0};\n", r"suffix '\.geo'.*\.xdmf"),

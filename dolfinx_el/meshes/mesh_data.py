@@ -1,6 +1,6 @@
 """A distributed mesh with its groups of facets and cells."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import dolfinx
 import numpy as np
@@ -47,7 +47,7 @@ class MeshData:
         self.cell_tags = layers[2][0]
         self.physical_groups = {name: PhysicalGroup(*key) for key, name in sorted(names.items())}
         self._source = source
-        self._layers = layers
+        self._layers, self._names = layers, names
         self._groups = {dim: {n: names.get((dim, n)) for n in numbers[dim]} for dim in _KINDS}
 
     def facets(self, *groups: str | int) -> IntArray:
@@ -76,6 +76,24 @@ class MeshData:
                 f"interior ones. Pick another group. {self._listing(1)}"
             )
         return facets
+
+    def transferred(
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        transfer: Callable[[dolfinx.mesh.MeshTags], dolfinx.mesh.MeshTags],
+    ) -> "MeshData":
+        """Return the same groups on another mesh, such as a refinement of this one.
+
+        Args:
+            mesh: The other mesh.
+            transfer: Carries tags of facets or of cells to it. Groups that overlap take several
+                sets of tags, and it is called for each, in the same order on all ranks.
+        """
+        layers = {dim: list(map(transfer, own)) for dim, own in self._layers.items()}
+        for dim, own in layers.items():
+            own[0].name = self._layers[dim][0].name
+        numbers = {dim: list(groups) for dim, groups in self._groups.items()}
+        return MeshData(self._source, mesh, layers, numbers, self._names)
 
     def _find(self, dim: int, groups: Sequence[str | int]) -> IntArray:
         if not groups:

@@ -2,6 +2,8 @@
 
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
@@ -11,18 +13,27 @@ import dolfinx
 import numpy as np
 
 from dolfinx_el.arrays import IntArray
+from dolfinx_el.meshes.contents import Contents
 from dolfinx_el.meshes.formats import read_contents
 from dolfinx_el.meshes.mesh_data import MeshData
-from dolfinx_el.meshes.planar_mesh import PlanarMesh, triangulate
+from dolfinx_el.meshes.planar_mesh import PlanarMesh, starts_of_runs, triangulate
 from dolfinx_el.parallel import collective
+from dolfinx_el.spaces.triangulation import Triangulation
 
 
-def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> MeshData:
-    """Read a planar triangle mesh and its groups. Collective; only rank 0 opens the file.
+def read_mesh(
+    path: str | os.PathLike[str],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    facets: str | os.PathLike[str] | None = None,
+) -> MeshData:
+    """Read a planar triangle mesh and its groups. Collective; only rank 0 opens the files.
 
     Args:
-        path: A Gmsh (2.2 or 4.1, text or binary) or XDMF file, or another that meshio reads.
+        path: A file from Gmsh, FEniCS, FreeFEM, Triangle, SU2, Salome, Abaqus or another program
+            that the manual lists. It may be zipped with gzip.
         comm: The ranks that share the mesh.
+        facets: A second file with groups of facets, which replace those of the first.
 
     Returns:
         The mesh, in double precision, with two coordinates and ghost cells across shared facets,
@@ -30,41 +41,80 @@ def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
 
     Raises:
         OSError: If the file cannot be opened.
-        ValueError: If it is damaged, or holds anything but a planar, manifold triangle mesh.
+        ValueError: If it is damaged, is in a format that is not read, or holds
+            anything but a planar, manifold triangle mesh.
 
     Warns:
-        UserWarning: If curved triangles were straightened, coincident nodes leave a hidden wall,
-            tagged lines are not edges of the mesh, or all named groups are empty.
+        UserWarning: If groups were left out, curved triangles were straightened, or coincident
+            nodes leave a hidden wall.
     """
     members: dict[int, IntArray] = {dim: np.empty((0, dim + 2), np.int64) for dim in (1, 2)}
     whole = PlanarMesh(np.empty((0, 2)), np.empty((0, 3), np.int64), members, [])
     names: dict[tuple[int, int], str] = {}
     with collective(comm):
         if comm.rank == 0:
-            whole, names = _load(Path(path).expanduser())
+            whole, names = _load(path, facets)
     numbers = {dim: np.unique(rows[:, -1]).tolist() for dim, rows in whole.members.items()}
     numbers, names, doubts = comm.bcast((numbers, names, whole.doubts))
-    for doubt in doubts:
-        warnings.warn(f"{path}: {doubt}", stacklevel=2)
 
     element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,), dtype=np.float64)
     partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
     mesh = dolfinx.mesh.create_mesh(comm, whole.cells, element, whole.points, partitioner)
     mesh.topology.create_connectivity(1, 2)
     layers = {dim: _distribute(mesh, dim, rows) for dim, rows in whole.members.items()}
+    del whole
+    with _naming("the mesh", path):
+        Triangulation(mesh)  # refuses flat and folded cells, on all ranks
+    for doubt in doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
     return MeshData(str(path), mesh, layers, numbers, names)
 
 
-def _load(path: Path) -> tuple[PlanarMesh, dict[tuple[int, int], str]]:
-    """Return the file's mesh and group names, with the file named in any error."""
-    try:
-        contents = read_contents(path)
+def _load(
+    path: str | os.PathLike[str], facets: str | os.PathLike[str] | None
+) -> tuple[PlanarMesh, dict[tuple[int, int], str]]:
+    """Return the mesh and its groups' names."""
+    with _naming("the mesh", path) as file:
+        contents = read_contents(file)
+        contents.check_nodes()
+    if facets is not None and any(block.dim == 2 for block in contents.blocks):
+        with _naming("the facets", facets) as file:
+            _replace_facets(contents, read_contents(file, contents), file.name)
+    with _naming("the mesh", path):
         return triangulate(contents), contents.names
+
+
+def _replace_facets(mesh: Contents, other: Contents, name: str) -> None:
+    """Give a mesh the groups of lines that another file holds."""
+    if not any(b.dim == 1 and b.tags is not None and len(b.tags) for b in other.blocks):
+        raise ValueError(
+            " ".join(
+                ["it holds no groups of lines. Name the file with the facets' tags.", *other.doubts]
+            )
+        )
+    lines = other.on_points_of(mesh, 1)
+    if lines is None:
+        raise ValueError(
+            "its lines do not each end at one node of the mesh. Export both from the same mesh."
+        )
+    mesh.blocks = [block for block in mesh.blocks if block.dim != 1] + lines
+    mesh.names = {key: name for key, name in mesh.names.items() if key[0] != 1}
+    mesh.names |= {key: name for key, name in other.names.items() if key[0] == 1}
+    mesh.facet_doubts = [f"in {name}, {doubt}" for doubt in other.doubts]
+
+
+@contextmanager
+def _naming(what: str, path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield the path, and name it in any error."""
+    file = Path(path).expanduser()
+    try:
+        with np.errstate(all="ignore"):  # numbers that are not finite are refused by name
+            yield file
     except ValueError as error:
-        raise ValueError(f"Cannot read the mesh {path}: {error}") from error
+        raise ValueError(f"Cannot read {what} {file}: {error}") from error
     except OSError as error:
         raise type(error)(
-            f"Cannot read the mesh {path}: {error}. Check the path and the permissions."
+            f"Cannot read {what} {file}: {error}. Check the path and the permissions."
         ) from error
 
 
@@ -76,8 +126,8 @@ def _distribute(mesh: dolfinx.mesh.Mesh, dim: int, rows: IntArray) -> list[dolfi
         dim: The entities' dimension.
         rows: `PlanarMesh.members[dim]` on rank 0, and no rows elsewhere.
     """
-    _, first, entity = np.unique(rows[:, :-1], axis=0, return_index=True, return_inverse=True)
-    depth = np.arange(len(rows)) - first[entity.ravel()]
+    starts = starts_of_runs(rows[:, :-1])
+    depth = np.arange(len(rows)) - np.flatnonzero(starts)[starts.cumsum() - 1]
     layers = []
     for level in range(mesh.comm.bcast(int(depth.max(initial=0))) + 1):
         layer = rows[depth == level]

@@ -1,24 +1,138 @@
-"""Mesh file formats. meshio reads them all; these modules make up for what it drops or refuses."""
+"""The mesh formats. Each is one module with a reader, and one row of `FORMATS`."""
 
+import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
-from dolfinx_el.meshes.formats.gmsh import read_msh
-from dolfinx_el.meshes.formats.other_formats import read_generic
-from dolfinx_el.meshes.formats.xdmf import read_xdmf
-from dolfinx_el.meshes.planar_mesh import Contents
+from dolfinx_el.meshes.contents import Contents
+from dolfinx_el.meshes.formats import (
+    abaqus,
+    avs,
+    dolfin_xml,
+    exodus,
+    flac3d,
+    freefem,
+    gmsh,
+    hmf,
+    kratos,
+    med,
+    medit,
+    moab,
+    nastran,
+    netgen,
+    obj,
+    off,
+    permas,
+    ply,
+    stl,
+    su2,
+    tecplot,
+    triangle,
+    ugrid,
+    vtk,
+    xdmf,
+)
+from dolfinx_el.meshes.source import Source
 
-_READERS = {".msh": read_msh, ".msh2": read_msh, ".msh4": read_msh}
-_READERS |= {".xdmf": read_xdmf, ".xmf": read_xdmf}
+
+class Format(NamedTuple):
+    """A kind of mesh file.
+
+    Attributes:
+        name: What to call such a file.
+        suffixes: The usual ones, set apart by spaces.
+        read: Its reader or, for a format that is not read, the way to convert it.
+        signature: A regular expression that only the start of such a file holds.
+    """
+
+    name: str
+    suffixes: str
+    read: Callable[[Source], Contents] | str
+    signature: bytes | None = None
 
 
-def read_contents(path: Path) -> Contents:
-    """Return what a mesh file holds, choosing the format by its suffix.
+_PARAVIEW = "Open it in ParaView, apply Merge Blocks or Clean to Grid, and save a .vtu file."
+_GMSH = "Open it in Gmsh, and save a .msh file."
+FORMATS = [
+    Format("a Gmsh mesh", ".msh .msh2 .msh4", gmsh.read_gmsh, rb"(?m)^[ \t]*\$(MeshFormat|NOD)\s"),
+    Format("a FreeFEM mesh", ".msh", freefem.read_freefem),
+    Format("an XDMF file", ".xdmf .xmf", xdmf.read_xdmf, rb"<Xdmf\b"),
+    Format("a DOLFIN XML file", ".xml", dolfin_xml.read_dolfin_xml, rb"<dolfin\b"),
+    Format("a mesh of Triangle", ".ele .node .poly .edge", triangle.read_triangle),
+    Format("an SU2 mesh", ".su2", su2.read_su2, rb"(?m)^[ \t]*NDIME[ \t]*="),
+    Format("a MED file", ".med", med.read_med),
+    Format("an Abaqus input file", ".inp", abaqus.read_abaqus, rb"(?im)^\*NODE\s*?[,\n]"),
+    Format("a VTU file", ".vtu", vtk.read_vtu, rb"<VTKFile[^>]*[\"']UnstructuredGrid"),
+    Format("VTK's polygonal data", ".vtp", _PARAVIEW, rb"DATASET POLYDATA|<PolyData\b"),
+    Format("a legacy VTK file", ".vtk", vtk.read_vtk),
+    Format("a Medit mesh", ".mesh", medit.read_medit, rb"MeshVersionFormatted"),
+    Format("a binary Medit mesh", ".meshb", medit.read_medit),
+    Format("a Netgen mesh", ".vol", netgen.read_netgen),
+    Format("Nastran bulk data", ".bdf .nas .fem", nastran.read_nastran, rb"(?m)^BEGIN BULK"),
+    Format("an Exodus file", ".e .exo .ex2", exodus.read_exodus),
+    Format("a Tecplot file", ".tec .dat", tecplot.read_tecplot),
+    Format("a Kratos model", ".mdpa", kratos.read_kratos),
+    Format("a PERMAS model", ".dato .post", permas.read_permas),
+    Format("an AVS UCD file", ".avs", avs.read_avs),
+    Format("an AFLR grid", ".ugrid", ugrid.read_ugrid),
+    Format("a FLAC3D grid", ".f3grid", flac3d.read_flac3d),
+    Format("a MOAB file", ".h5m", moab.read_moab),
+    Format("an HMF file", ".hmf", hmf.read_hmf),
+    Format("an OBJ file", ".obj", obj.read_obj),
+    Format("an OFF file", ".off", off.read_off),
+    Format("a PLY file", ".ply", ply.read_ply),
+    Format("an STL file", ".stl", stl.read_stl),
+    Format(
+        "an ANSYS Fluent mesh",
+        ".cas",
+        f"Give it the suffix .cas. {_PARAVIEW}",
+        rb"\A\s*\(\d+[ \t(]",
+    ),
+    Format(
+        "a COMSOL mesh",
+        ".mphtxt .mphbin .mph",
+        "Export it from COMSOL as a NASTRAN file (.nas).",
+        rb"\A# Created by COMSOL",
+    ),
+    Format("an MFEM mesh", "", "Save it with MFEM's Mesh::PrintVTK.", rb"\A\s*MFEM "),
+    Format("a collection of VTK files", ".pvtu .pvd .vtm", _PARAVIEW),
+    Format("a CGNS file", ".cgns", _GMSH),
+    Format("an I-deas universal file", ".unv", _GMSH),
+    Format("a Gambit neutral file", ".neu", _PARAVIEW, rb"GAMBIT NEUTRAL FILE"),
+    Format("a bare HDF5 file", ".h5 .hdf5", "Name the .xdmf file that describes it."),
+]
+
+
+def read_contents(path: Path, mesh: Contents | None = None) -> Contents:
+    """Return what a file holds.
+
+    Args:
+        path: The file.
+        mesh: For a file of facet groups, the mesh that they belong to.
 
     Raises:
         OSError: If the file cannot be opened.
         ValueError: If it cannot be understood. The message continues "Cannot read the mesh: ".
     """
-    with path.open("rb") as file:
-        if not file.read(1):
-            raise ValueError("the file is empty. Export the mesh again.")
-    return _READERS.get(path.suffix.lower(), read_generic)(path)
+    source = Source(path, mesh)
+    kind = _identify(source)
+    if isinstance(kind.read, str):
+        raise ValueError(f"it is {kind.name}, a format that is not read. {kind.read}")
+    return kind.read(source)
+
+
+def _identify(source: Source) -> Format:
+    """Go by the content and the suffix together, then by the content, then by the suffix."""
+    suffix, start = Path(source.name).suffix.lower(), source.data[: 2**16]
+    named = [kind for kind in FORMATS if suffix in kind.suffixes.split()]
+    for kind in named + FORMATS:
+        if kind.signature and re.search(kind.signature, start):
+            return kind
+    if named:
+        return named[-1]
+    known = {s for kind in FORMATS if callable(kind.read) for s in kind.suffixes.split()}
+    raise ValueError(
+        f"its suffix {suffix!r} is not that of a supported format. Use one of "
+        f"{', '.join(sorted(known))}. (Mesh a .geo file with gmsh -2.)"
+    )

@@ -1,93 +1,316 @@
-"""Gmsh files.
+"""Gmsh's .msh files: versions 1 to 4.1, text or binary, whole or partitioned.
 
-meshio reads the nodes and elements. Of a version 4.1 entity's physical groups it keeps only the
-first, unless the others have names, and it fails if only some entities have one (Mesh.SaveAll). It
-also keeps only one of two groups with the same name. So the two small tables of groups are taken
-out of the file before meshio sees it, and applied here.
+Versions 1 and 2 give each element its group, and repeat an element that has several. Later ones
+give each element its geometrical entity, and list the groups of each entity.
 """
 
-import codecs
-import io
 import re
-import tempfile
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Iterator
 
-import meshio
 import numpy as np
 
-from dolfinx_el.meshes.formats.from_meshio import contents_of, understood
-from dolfinx_el.meshes.planar_mesh import Block, Contents, dimension
+from dolfinx_el.arrays import FloatArray, IntArray
+from dolfinx_el.meshes.contents import Block, Contents, Numbering, damaged, volume_mesh
+from dolfinx_el.meshes.number_tables import Layout, Numbers, parse
+from dolfinx_el.meshes.source import Source, decoded
+
+# For each shape, Gmsh's numbers for its types and their numbers of nodes.
+_SHAPES = {
+    "vertex": {15: 1},
+    "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7, 63: 8, 64: 9, 65: 10, 66: 11},
+    "triangle": {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21, 42: 28, 43: 36}
+    | {44: 45, 45: 55, 46: 66, 52: 18, 53: 21, 54: 24, 55: 27, 56: 30},
+    "quad": {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 40: 16, 41: 20, 47: 49, 48: 64}
+    | {49: 81, 50: 100, 51: 121, 57: 24, 58: 28, 59: 32, 60: 36, 61: 40},
+}
+_VOLUMES = {*range(4, 8), *range(11, 15), 17, 18, 19, *range(29, 34), *range(71, 84)}
+_VOLUMES |= {*range(90, 133), 137}
+_ID, _XYZ = ("int", 1), ("real", 3)
+_SPLIT = "Save the mesh in one file, without Mesh.PartitionSplitMeshFiles."
+
+# Elements of one type: Gmsh's type, their node numbers, and each one's group or entity.
+type _Run = tuple[int, IntArray, IntArray]
 
 
-def read_msh(path: Path) -> Contents:
-    """Read a Gmsh file of version 2 or 4.1, text or binary."""
-    data = _without_byte_order_mark(path.read_bytes()).strip()
-    header = re.search(rb"^\$MeshFormat\s+([\d.]+)\s+([01])\s+([48])\s", data, re.MULTILINE)
-    if header is None:
-        raise ValueError("it has no $MeshFormat header. Save it from Gmsh as version 2.2 or 4.1.")
-    version, binary, size = header[1].decode(), header[2] == b"1", int(header[3])
-    if version != "4.1" and not version.startswith("2"):
-        raise ValueError(f"it has Gmsh's format {version}. Save it as version 2.2 or 4.1.")
-    if not re.search(rb"\$End\w+$", data[-100:]) or b"$EndElements" not in data:
-        raise ValueError("it is cut off: its last section is missing or open. Export it again.")
-    if b"\n$PartitionedEntities" in data:
-        raise ValueError("it is partitioned. Save it whole: it is distributed as it is read.")
+def read_gmsh(source: Source) -> Contents:
+    """Read a Gmsh file."""
+    file = _File(source.data)
+    numbers, points = map(np.concatenate, zip(*file.nodes(), strict=True))
+    numbering = Numbering(numbers.ravel())
+    groups = file.groups_of_entities()
+    by_type = defaultdict(list)
+    for kind, nodes, labels in file.elements():
+        by_type[kind].append((numbering.find(nodes), labels))
 
-    data, name_table = _take_section(data[header.start() :], b"PhysicalNames")
-    data, entity_table = _take_section(data, b"Entities")
-    names = _names(name_table)
-    with tempfile.TemporaryDirectory() as folder, understood("Gmsh"):
-        copy = Path(folder, "mesh.msh")
-        copy.write_bytes(data + b"\n")
-        mesh = meshio.gmsh.read(copy)
-        if not entity_table:
-            # Arrays from $ElementData are results, not groups.
-            mesh.cell_data = {k: v for k, v in mesh.cell_data.items() if k == "gmsh:physical"}
-            return contents_of(mesh)._replace(names=names)
-        groups = _groups_of_entities(entity_table, binary, size)
-        blocks = [Block(cells.type, cells.data) for cells in mesh.cells]
-        for cells, entity in zip(mesh.cells, mesh.cell_data["gmsh:geometrical"], strict=True):
-            for tag in groups.get((dimension(cells.type), entity[0]), ()):
-                blocks.append(Block(cells.type, cells.data, np.full(len(cells), tag)))
-        return Contents(mesh.points, blocks, names)
-
-
-def _without_byte_order_mark(data: bytes) -> bytes:
-    """Undo what Windows editors and shells do to a text file's encoding."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace").encode()
-    return data.removeprefix(codecs.BOM_UTF8)
+    contents = Contents(points, [], file.names())
+    for kind, runs in by_type.items():
+        nodes, labels = map(np.concatenate, zip(*runs, strict=True))
+        block = Block(_element(kind)[0], nodes)
+        if groups is None:
+            contents.blocks += block.tagged(labels, labels > 0)
+            continue
+        contents.blocks.append(block)
+        order = np.argsort(labels, kind="stable")
+        entities, starts = np.unique(labels[order], return_index=True)
+        for entity, members in zip(entities.tolist(), np.split(order, starts)[1:], strict=True):
+            contents.blocks += [block.in_group(n, members) for n in groups[block.dim, entity]]
+    if len(file.partitions_seen) == 1:
+        if len(file.partitions_listed) > 1:
+            raise ValueError(f"it holds one part of a partitioned mesh. {_SPLIT}")
+        if file.version < 4:
+            contents.doubts.append(
+                f"all its triangles lie in one partition, so the others may be missing. {_SPLIT}"
+            )
+    return contents
 
 
-def _take_section(data: bytes, name: bytes) -> tuple[bytes, bytes]:
-    """Return the file without a section, and that section's body (empty if there is none)."""
-    found = re.search(rb"\$%b[ \t\r]*\n(.*?)\$End%b" % (name, name), data, re.DOTALL)
-    return (data[: found.start()] + data[found.end() :], found[1]) if found else (data, b"")
+def _element(kind: int) -> tuple[str, int]:
+    """Return the shape and the number of nodes of an element type."""
+    for shape, counts in _SHAPES.items():
+        if kind in counts:
+            return shape, counts[kind]
+    if kind in _VOLUMES:
+        raise volume_mesh(f"Gmsh's element type {kind}")
+    raise ValueError(
+        f"it holds elements of type {kind}, which are not Gmsh's points, lines or triangles. Mesh "
+        "it again with triangles."
+    )
 
 
-def _names(table: bytes) -> dict[tuple[int, int], str]:
-    try:
-        rows = re.findall(r'(\d)[ \t]+(\d+)[ \t]+"?([^"\r\n]+)', table.decode())
-    except UnicodeDecodeError as error:
-        raise ValueError("its group names are not in UTF-8. Save it in that encoding.") from error
-    return {(int(dim), int(tag)): name for dim, tag, name in rows}
+class _File:
+    """The sections of a file, and the layout of their numbers.
+
+    Attributes:
+        version: That of the format.
+        partitions_listed: The partitions that should have triangles, once the groups are read.
+        partitions_seen: Those that have, once the elements are read too.
+    """
+
+    def __init__(self, data: bytes) -> None:
+        self._data, self._sections = data, _sections(data)
+        self.version, self._types = 1.0, None
+        self.partitions_listed: set[int] = set()
+        self.partitions_seen: set[int] = set()
+        self._partition_of_surface: dict[int, int] = {}
+        if "NOD" in self._sections:
+            return
+        header = b"".join(data[span] for span in self._sections["MeshFormat"][:1])
+        found = re.match(rb"\s*(\d(?:\.\d+)?)\s+([01])\s+([48])\s*?\n(.{4})?", header, re.DOTALL)
+        if found is None:
+            raise damaged("its $MeshFormat header is not a version, 0 or 1, and a size")
+        self.version = float(found[1])
+        if not 2 <= self.version <= 4.1:
+            raise ValueError(f"it has Gmsh's format {self.version:g}. Save it as version 4.1.")
+        if found[2] == b"1":
+            order = ">" if found[4] == b"\0\0\0\1" else "<"
+            types = {"int": "i4", "size": f"i{found[3].decode()}", "real": "f8"}
+            self._types = {kind: order + name for kind, name in types.items()}
+
+    def names(self) -> dict[tuple[int, int], str]:
+        """Return the groups' names. The earliest files give no dimension with them."""
+        names = {}
+        for span in self._sections["PhysicalNames"]:
+            rows = rb"(?m)^[ \t]*(?:(\d)[ \t]+)?(\d{1,10})[ \t]+(\S.*)"
+            for dim, number, name in re.findall(rows, self._data[span]):
+                if name := name.strip().removeprefix(b'"').removesuffix(b'"'):
+                    for each in [int(dim)] if dim else [1, 2]:
+                        names[each, int(number)] = decoded(name)
+        return names
+
+    def nodes(self) -> Iterator[tuple[IntArray, FloatArray]]:
+        """Yield node numbers, shape (nodes, 1), and coordinates, shape (nodes, 3)."""
+        yield np.empty((0, 1), np.int64), np.empty((0, 3))
+        for name in ("NOD", "Nodes", "ParametricNodes"):
+            for count, numbers in self._open(name, "nodes", counted=self.version < 4):
+                if self.version >= 4:
+                    yield from self._nodes_by_entity(numbers)
+                elif (
+                    self.version >= 3
+                    or name == "ParametricNodes"
+                    or (name == "NOD" and len(numbers) >= 6 * count)  # version 1 does not say so
+                ):
+                    yield from self._parametric_nodes(numbers, count)
+                else:
+                    ids, points = numbers.table(count, _ID, _XYZ)
+                    yield ids, points
+
+    def elements(self) -> Iterator[_Run]:
+        """Yield the elements, with their groups before version 3 and their entities from then."""
+        name = "ELM" if self.version < 2 else "Elements"
+        if not self._sections[name]:
+            raise damaged(f"it has no ${name} section")
+        for count, numbers in self._open(name, "elements", self.version < 4, np.int64):
+            if self.version >= 4:
+                yield from self._elements_by_entity(numbers)
+            elif self.version >= 3 or self.version < 2:
+                yield from self._elements_with_lengths(numbers, count)
+            else:
+                yield from self._elements_with_tags(numbers, count)
+
+    def groups_of_entities(self) -> dict[tuple[int, int], set[int]] | None:
+        """Return the groups of each (dimension, entity), or None if elements name their groups."""
+        if self.version < 3:
+            return None
+        groups: dict[tuple[int, int], set[int]] = defaultdict(set)
+        for name in ("Entities", "PartitionedEntities"):
+            is_part = name != "Entities"
+            for _, numbers in self._open(name, "entities", text=self.version < 4):
+                if is_part:
+                    numbers.row("size", 1)
+                    numbers.table(numbers.row("size", 1)[0], ("int", 2))  # the ghost entities
+                for dim, count in enumerate(numbers.row("size", 4)):
+                    for _ in range(count):
+                        entity, own = self._entity(numbers, dim, is_part)
+                        groups[dim, entity] = own
+        saved_all = not any(groups.values())
+        self.partitions_listed = {
+            partition
+            for surface, partition in self._partition_of_surface.items()
+            if saved_all or groups[2, surface]
+        }
+        return groups
+
+    def _entity(self, numbers: Numbers, dim: int, is_part: bool) -> tuple[int, set[int]]:
+        (entity,), parent_dim = numbers.row("int", 1), dim
+        if is_part:
+            parent_dim, _ = numbers.row("int", 2)
+            if (partitions := numbers.counted()) and dim == 2:
+                self._partition_of_surface[entity] = partitions[0]
+        if self.version >= 4:
+            numbers.table(1, ("real", 6 if dim or self.version < 4.1 else 3))  # its bounding box
+        elif dim:
+            numbers.counted()  # the entities that bound it
+        groups = numbers.counted()
+        if dim and self.version >= 4:
+            numbers.counted()
+        # A sign gives the entity's orientation. A cut between partitions is in no group of its own.
+        return entity, {abs(group) for group in groups if parent_dim == dim}
+
+    def _nodes_by_entity(self, numbers: Numbers) -> Iterator[tuple[IntArray, FloatArray]]:
+        for dim, _, parametric, count in self._entity_blocks(numbers, "nodes"):
+            parameters = ("real", dim if parametric else 0)
+            if self.version < 4.1:
+                ids, points, _ = numbers.table(count, _ID, _XYZ, parameters)
+            else:
+                (ids,) = numbers.table(count, ("size", 1))
+                points, _ = numbers.table(count, _XYZ, parameters)
+            yield ids, points
+
+    def _parametric_nodes(
+        self, numbers: Numbers, count: int
+    ) -> Iterator[tuple[IntArray, FloatArray]]:
+        """A node's entity and dimension follow it, and then its place on a curve or surface."""
+
+        def describe() -> tuple[Layout, list[int]]:
+            if self.version < 3:
+                dim, _ = numbers.ahead(_ID, _XYZ, ("int", 2))
+                return [_ID, _XYZ, _ID, _ID, ("real", dim % 3)], [2]
+            if numbers.ahead(_ID, _XYZ, _ID) == [0]:
+                return [_ID, _XYZ, _ID], [2]
+            _, dim = numbers.ahead(_ID, _XYZ, ("int", 2))
+            return [_ID, _XYZ, ("int", 2), ("real", dim % 3)], [2]
+
+        for ids, points, *_ in numbers.runs(count, describe):
+            yield ids, points
+
+    def _elements_by_entity(self, numbers: Numbers) -> Iterator[_Run]:
+        integer = "int" if self.version < 4.1 else "size"
+        for dim, entity, kind, count in self._entity_blocks(numbers, "elements"):
+            _, nodes = numbers.table(count, (integer, 1), (integer, _element(kind)[1]))
+            if dim == 2 and count and entity in self._partition_of_surface:
+                self.partitions_seen.add(self._partition_of_surface[entity])
+            yield kind, nodes, np.full(count, entity)
+
+    def _elements_with_lengths(self, numbers: Numbers, count: int) -> Iterator[_Run]:
+        """Rows of versions 1 and 3: number, type, label, (entity,) length, nodes, (partitions)."""
+        start = [_ID, _ID, ("int", 2 if self.version < 2 else 1), _ID]
+        for _, kinds, labels, _, rest in numbers.runs(
+            count, lambda: ([*start, ("int", numbers.ahead(*start)[0])], [1, 3])
+        ):
+            shape, width = _element(int(kinds[0, 0]))
+            if rest.shape[1] < width:
+                raise damaged(f"a {shape} has too few nodes")
+            self._note_partitions(shape, rest[:, width:])
+            yield int(kinds[0, 0]), rest[:, :width], labels[:, 0]
+
+    def _elements_with_tags(self, numbers: Numbers, count: int) -> Iterator[_Run]:
+        """Rows of version 2. In binary files, a header gives the type of the rows that follow."""
+
+        def describe() -> tuple[Layout, list[int]]:
+            if self._types:
+                kind, _, tags = numbers.ahead(("int", 3))
+                return [("int", 3), _ID, ("int", tags), ("int", _element(kind)[1])], [0]
+            kind, tags = numbers.ahead(_ID, ("int", 2))
+            return [_ID, ("int", 2), ("int", tags), ("int", _element(kind)[1])], [1]
+
+        while count > 0:
+            layout, _ = describe()
+            kind, length, _ = numbers.ahead(("int", 3))
+            if self._types and length != 1:
+                numbers.row("int", 3)
+                _, tags, nodes = numbers.table(length, *layout[1:])
+            else:  # Gmsh itself gives every element a header
+                first, second, tags, nodes = next(numbers.runs(count, describe))
+                kind = int((first if self._types else second)[0, 0])
+            count -= len(nodes)
+            self._note_partitions(_element(kind)[0], tags[:, 2:])
+            yield kind, nodes, tags[:, 0].copy() if tags.shape[1] else np.zeros(len(tags), np.int64)
+
+    def _note_partitions(self, shape: str, columns: IntArray) -> None:
+        """Take note of elements' partitions, given as a count and then the owner."""
+        if shape == "triangle" and columns.shape[1] > 1:
+            self.partitions_seen.update(np.unique(columns[:, 1]).tolist())
+
+    def _entity_blocks(self, numbers: Numbers, what: str) -> Iterator[tuple[int, int, int, int]]:
+        """Yield the header of each block: dimension, entity, type or flag, and length."""
+        blocks, total, *_ = numbers.row("size", 2 if self.version < 4.1 else 4)
+        for _ in range(blocks):
+            dim, entity, kind = numbers.row("int", 3)
+            (count,) = numbers.row("size", 1)
+            total -= count
+            yield (entity, dim, kind, count) if self.version < 4.1 else (dim, entity, kind, count)
+        if total:
+            raise damaged(f"the count of its {what} is false")
+
+    def _open(
+        self,
+        name: str,
+        what: str,
+        counted: bool = False,
+        dtype: type = np.float64,
+        text: bool = False,
+    ) -> Iterator[tuple[int, Numbers]]:
+        """Yield the numbers of each section of a name, and see afterwards that all were taken.
+
+        A section that is `counted` starts with a line of text, whose number is yielded too.
+        """
+        for span in self._sections[name]:
+            start, count = span.start, 0
+            if counted:
+                line = re.compile(rb"\s*(\d{1,18})[ \t\r]*\n").match(self._data, start, span.stop)
+                if line is None:
+                    raise damaged(f"the count of its {what} is missing")
+                start, count = line.end(), int(line[1])
+            if self._types and not text:
+                values = np.frombuffer(self._data, np.uint8)[start : span.stop]
+                numbers = Numbers(what, values, self._types)
+            else:
+                numbers = Numbers(what, parse(self._data[start : span.stop], what, dtype))
+            yield count, numbers
+            if what != "entities":  # nothing is lost with what follows those
+                numbers.finish()
 
 
-def _groups_of_entities(table: bytes, binary: bool, size: int) -> dict[tuple[int, int], np.ndarray]:
-    """Return the physical groups of each geometrical point, curve, surface and volume."""
-    stream = io.BytesIO(table if binary else np.array(table.split(), np.float64).tobytes())
-    integer, length, real = ("i4", f"u{size}", "f8") if binary else ("f8", "f8", "f8")
-
-    def take(kind: str, count: int) -> np.ndarray:
-        return np.frombuffer(stream.read(int(count) * np.dtype(kind).itemsize), kind, int(count))
-
-    groups = {}
-    for dim, count in enumerate(take(length, 4)):
-        for _ in range(int(count)):
-            tag = int(take(integer, 1)[0])
-            take(real, 6 if dim else 3)  # its bounding box
-            # The sign of a group number gives the entity's orientation in that group.
-            groups[dim, tag] = np.abs(take(integer, take(length, 1)[0])).astype(np.int64)
-            if dim:
-                take(integer, take(length, 1)[0])  # the entities that bound it
-    return groups
+def _sections(data: bytes) -> dict[str, list[slice]]:
+    """Return where the bodies of the sections lie, by name."""
+    sections, position = defaultdict(list), 0
+    opening = re.compile(rb"\$(\w+)[ \t\r]*(?:\n|\Z)")
+    while found := opening.search(data, position):
+        closing = (b"$END" if found[1] in (b"NOD", b"ELM") else b"$End") + found[1]
+        end = data.find(closing, found.end())
+        if end < 0:
+            raise damaged(f"its section ${found[1].decode()[:40]} has no end")
+        sections[found[1].decode()].append(slice(found.end(), end))
+        position = end + len(closing)
+    return sections

@@ -1,0 +1,147 @@
+"""What every format's reader returns, and the steps that several of them share."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
+
+_DIMENSIONS = {"vertex": 0, "line": 1, "curve": 1, "triangle": 2, "quad": 2, "polygon": 2}
+AS_GMSH = "Convert it to a Gmsh, XDMF or VTU file."
+
+
+class Block(NamedTuple):
+    """Elements of one type. An element in several groups appears once for each.
+
+    Attributes:
+        type: The element type, in meshio's words.
+        nodes: Rows of `Contents.points`, corners first, shape (elements, nodes).
+        tags: Each element's group number, or None if the elements are in no group.
+    """
+
+    type: str
+    nodes: IntArray
+    tags: IntArray | None = None
+
+    @property
+    def dim(self) -> int:
+        """The elements' topological dimension."""
+        return next((dim for word, dim in _DIMENSIONS.items() if word in self.type.lower()), 3)
+
+    def in_group(self, number: int, chosen: IntArray | BoolArray | slice = slice(None)) -> "Block":
+        """Return some of the elements, as the members of one group."""
+        nodes = self.nodes[chosen]
+        return Block(self.type, nodes, np.broadcast_to(number, len(nodes)))
+
+    def tagged(self, tags: IntArray, grouped: BoolArray) -> list["Block"]:
+        """Return all the elements, with a group number for those that are `grouped`."""
+        if grouped.all():
+            return [self._replace(tags=tags)]
+        return [self, Block(self.type, self.nodes[grouped], tags[grouped])]
+
+
+@dataclass
+class Contents:
+    """A mesh as its file gives it.
+
+    Attributes:
+        points: Shape (nodes, 2) or (nodes, 3).
+        blocks: The elements.
+        names: The name of each (dimension, group number) that has one.
+        doubts: What the user should be warned about.
+        facet_doubts: And also, unless a second file gives the groups of facets.
+    """
+
+    points: FloatArray
+    blocks: list[Block]
+    names: dict[tuple[int, int], str] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
+    facet_doubts: list[str] = field(default_factory=list)
+
+    def leave_out(self, what: str, names: Iterable[object] = (), remedy: str = "") -> None:
+        """Record that groups of the file were not read. `what` is a plural."""
+        listed = ", ".join(map(repr, names))
+        self.doubts.append(
+            f"its {what}{f' ({listed})' if listed else ''} were left out. "
+            + (remedy or "Select by position, or save the mesh from Gmsh with physical groups.")
+        )
+
+    def check_nodes(self) -> None:
+        """Raise ValueError unless every element's nodes are among the points."""
+        for block in self.blocks:
+            if block.nodes.size and (
+                block.nodes.min() < 0 or block.nodes.max() >= len(self.points)
+            ):
+                raise damaged("its elements refer to nodes that it does not hold")
+
+    def on_points_of(self, mesh: "Contents", dim: int) -> list[Block] | None:
+        """Return the elements of a dimension with another mesh's numbers for their corners.
+
+        Returns:
+            None, unless each corner lies at exactly one node of that mesh's triangles.
+        """
+        self.check_nodes()
+        blocks = [block for block in self.blocks if block.dim == dim and len(block.nodes)]
+        own, other = (np.pad(x, [(0, 0), (0, 3 - x.shape[1])]) for x in (self.points, mesh.points))
+        if np.array_equal(own, other):
+            return blocks
+        mesh.check_nodes()
+        used = np.zeros(len(other), bool)
+        for block in mesh.blocks:
+            used[block.nodes] |= block.dim == 2
+        if not (used.any() and np.isfinite(own).all() and np.isfinite(other).all()):
+            return None
+        tree, moved = KDTree(other[used, :2]), []
+        tolerance = 1e-6 * np.abs(other[used]).max()  # one of the files may be in single precision
+        for block in blocks:
+            distances, nearest = tree.query(own[block.nodes[:, : dim + 1], :2], k=2)
+            if np.any(distances[..., 0] > tolerance) or np.any(
+                distances[..., 1] <= 10 * distances[..., 0]
+            ):
+                return None
+            moved.append(block._replace(nodes=np.flatnonzero(used)[nearest[..., 0]]))
+        return moved
+
+
+class Numbering:
+    """Finds nodes or elements by the numbers that a file gives them, however large or sparse."""
+
+    def __init__(self, numbers: IntArray, what: str = "node") -> None:
+        self._what = what
+        self._order = np.argsort(numbers, kind="stable")
+        self._sorted = numbers[self._order]
+        if (repeated := self._sorted[1:][np.diff(self._sorted) == 0]).size:
+            raise damaged(f"it has two {what}s with the number {repeated[0]}")
+
+    def find(self, wanted: IntArray) -> IntArray:
+        """Return the places of numbers in the file's list."""
+        known = self._sorted
+        if len(known) and int(known[-1]) - int(known[0]) == len(known) - 1:
+            places = wanted - known[0]
+        else:
+            places = known.searchsorted(wanted)
+        missing = wanted[known.take(places, mode="clip") != wanted] if len(known) else wanted
+        if missing.size:
+            raise damaged(f"it refers to {self._what}s that it does not hold, as {missing.flat[0]}")
+        return self._order[places]
+
+    def between(self, first: int, last: int, step: int) -> IntArray:
+        """Return the places of those of first, first + step, …, last that exist."""
+        span = slice(self._sorted.searchsorted(first), self._sorted.searchsorted(last, "right"))
+        return self._order[span][(self._sorted[span] - first) % step == 0]
+
+
+def damaged(fault: str) -> ValueError:
+    """Return the error for a file that breaks its format's rules."""
+    return ValueError(f"it is cut off or damaged: {fault}. Export it again.")
+
+
+def volume_mesh(kinds: str) -> ValueError:
+    """Return the error for a file with three-dimensional cells."""
+    return ValueError(
+        f"it is a volume mesh ({kinds}), but the elements are two-dimensional. Mesh a plane "
+        "surface with triangles."
+    )

@@ -1,0 +1,77 @@
+"""Salome's MED files. Each element has a family, and each family lists the groups that it is in."""
+
+from typing import Any
+
+import numpy as np
+
+from dolfinx_el.meshes import hdf5
+from dolfinx_el.meshes.contents import AS_GMSH, Block, Contents, damaged, volume_mesh
+from dolfinx_el.meshes.from_meshio import contents_of, load
+from dolfinx_el.meshes.source import Source, decoded
+
+_SHAPES = {"PO1": "vertex", "SE": "line", "TR": "triangle", "QU": "quad", "POG": "polygon"}
+
+
+def read_med(source: Source) -> Contents:
+    """Read the first step of a file's one mesh.
+
+    Groups are numbered from 1 in alphabetical order. A family in no group keeps its own number.
+    """
+    with source.on_disk() as path, hdf5.opened(path) as file:
+        if len(meshes := list(file["ENS_MAA"])) != 1:
+            raise ValueError(f"it holds the MED meshes {meshes}. Export one of them alone.")
+        mesh = file["ENS_MAA"][meshes[0]]
+        dim = int(mesh.attrs["ESP"])
+        step = mesh if "NOE" in mesh else mesh[min(mesh, default="NOE")]
+        if "COO" not in step["NOE"]:
+            raise ValueError(f"it is a structured MED grid. {AS_GMSH}")
+        listed = step.get("FAS") or file.get(f"FAS/{meshes[0]}") or {}
+        families, node_families = (_families(listed.get(key, {})) for key in ("ELEME", "NOEUD"))
+        contents = Contents(step["NOE/COO"][()].reshape(dim, -1).T, [])
+        elements = [_elements(kind, group) for kind, group in step.get("MAI", {}).items()]
+        has_fields = bool(file.get("CHA"))
+    if has_fields and all(tags is None for _, tags in elements):
+        return contents_of(load(source, "med"))  # which writes group numbers as a field
+
+    names = sorted({name for groups in families.values() for name in groups})
+    first = 1 + max([0, *(int(tags.max(initial=0)) for _, tags in elements if tags is not None)])
+    for block, tags in elements:
+        if tags is None:
+            contents.blocks.append(block)
+            continue
+        bare = ~np.isin(tags, list(families)) & ((tags != 0) | (not names))
+        contents.blocks += block.tagged(tags, bare)
+        for number, name in enumerate(names, start=first):
+            chosen = np.isin(tags, [family for family, own in families.items() if name in own])
+            if chosen.any():
+                contents.blocks.append(block.in_group(number, chosen))
+                contents.names[block.dim, number] = name
+    if lost := sorted({name for own in node_families.values() for name in own} - set(names)):
+        contents.leave_out("groups of nodes", lost, "Make them groups of edges.")
+    return contents
+
+
+def _elements(kind: str, group: Any) -> tuple[Block, np.ndarray | None]:
+    """Return the elements of one type, and their families."""
+    shape = next((shape for start, shape in _SHAPES.items() if kind.startswith(start)), None)
+    if shape is None:
+        raise volume_mesh(f"MED's {kind}")
+    if shape == "polygon":
+        return Block(shape, np.zeros((1, 1), int)), None  # which is enough to be refused
+    nodes, width = group["NOD"][()], int(kind[2])
+    tags = group["FAM"][()] if "FAM" in group else None
+    if nodes.size % width or (tags is not None and len(tags) * width != nodes.size):
+        raise damaged(f"its arrays for {kind} differ in length")
+    return Block(shape, nodes.reshape(width, -1).T - 1), tags
+
+
+def _families(listed: Any) -> dict[int, list[str]]:
+    """Return the names of the groups of each family that is in any."""
+    return {
+        int(family.attrs["NUM"]): [
+            decoded(name.tobytes().partition(b"\0")[0].strip())
+            for name in family["GRO/NOM"][()].view(np.uint8).reshape(-1, 80)
+        ]
+        for family in listed.values()
+        if "GRO" in family
+    }

@@ -1,0 +1,194 @@
+"""Reading through meshio: guards against its hangs and losses, and its results as `Contents`."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import IO, Any
+
+import meshio
+import numpy as np
+
+from dolfinx_el.meshes.contents import AS_GMSH, Block, Contents
+from dolfinx_el.meshes.source import Source
+
+# Cell arrays in which exporters keep group numbers, most telling first.
+_TAG_ARRAYS = ("gmsh:physical", "CellEntityIds", "cell_tags", "name_to_read", "avsucd:material")
+# Arrays of integers that are not groups.
+_BOOKKEEPING = r"gmsh:(geometrical|dim_tags)|vtk(Ghost|Original)\w+|GLOBAL_ID|cell_ids"
+_UNSUPPORTED = r"(?i)unknown|unsupported|not (available|supported)|only (supports?|read)"
+_SKIPPED_CELLS = (
+    r"cannot handle \(type \d+\)|know Gmf(Tri|Quad|Tetra|Hexa|Prism|Pyram|Edges[PQ])\w*"
+)
+
+
+@contextmanager
+def understood(kind: str) -> Iterator[None]:
+    """Silence meshio, and turn its exits, exceptions and skipped cells into ValueError."""
+    printed = io.StringIO()
+    try:
+        with (
+            redirect_stdout(printed),
+            redirect_stderr(printed),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            yield
+    except ImportError as error:
+        raise ValueError(f"{kind} files need the package {error.name}. Install it.") from error
+    except (FileNotFoundError, PermissionError):
+        raise
+    except MemoryError as error:
+        raise ValueError(
+            "its counts of nodes or elements ask for more memory than there is. Unless the file "
+            "is huge, it is damaged: export it again."
+        ) from error
+    except (Exception, SystemExit) as error:
+        detail = printed.getvalue() if isinstance(error, SystemExit) else repr(error)
+        detail = " ".join(detail.split())[:200]
+        if re.search(_UNSUPPORTED, detail):
+            raise ValueError(
+                f"it uses a part of the {kind} format that meshio lacks ({detail}). {AS_GMSH}"
+            ) from error
+        raise ValueError(
+            f"it is cut off, damaged or a kind of {kind} file that meshio cannot read ({detail}). "
+            "Export it again, best as a Gmsh file."
+        ) from error
+    if skipped := re.search(_SKIPPED_CELLS, " ".join(printed.getvalue().split())):
+        raise ValueError(
+            f"it has {kind} cells of a type or order that meshio would skip (…{skipped[0]}). Save "
+            "it with first-order triangles."
+        )
+
+
+def load(source: Source, kind: str, mode: str | None = None) -> meshio.Mesh:
+    """Return meshio's reading of a file.
+
+    Args:
+        source: The file.
+        kind: meshio's name for its format.
+        mode: "r" or "rb" for readers that take an open file. Many of those would wait for ever
+            for the missing lines of a file that is cut off.
+    """
+    with source.on_disk() as path, understood(kind):
+        if mode is None:
+            mesh = meshio.read(path, kind)
+        else:
+            with _FiniteFile(io.FileIO(path)) as file:
+                stream: IO[Any] = (
+                    file if mode == "rb" else io.TextIOWrapper(file, "utf-8", "replace")
+                )
+                mesh = meshio.read(stream, kind)
+        check_shapes(mesh)
+    return mesh
+
+
+def check_shapes(mesh: meshio.Mesh) -> None:
+    """Raise an error for arrays that meshio has filled in part."""
+    if np.ndim(mesh.points) != 2 or mesh.points.shape[1] < 2:
+        if not any(map(len, mesh.cells)):
+            mesh.points = np.empty((0, 2))  # and it is refused for having no triangles
+            return
+        raise meshio.ReadError("the nodes are missing")
+    for cells in mesh.cells:
+        block = Block(cells.type, cells.data)
+        if len(cells) and block.dim < 3 and np.shape(cells.data)[1] <= block.dim:
+            raise meshio.ReadError("elements lack nodes")
+
+
+def check_ending(source: Source, last_word: bytes | None = None) -> None:
+    """Refuse a file without its last word or line end: meshio would take it for a smaller mesh."""
+    if last_word is None and source.ends_in_mid_line():
+        raise ValueError(
+            "its last line is not ended, as in a file that is cut off. Export it again or, if it "
+            "is whole, end that line."
+        )
+    if last_word is not None and not re.search(last_word, source.data[-1000:]):
+        raise ValueError("it is cut off: its last line is missing. Export it again.")
+
+
+def contents_of(mesh: meshio.Mesh) -> Contents:
+    """Return meshio's mesh with the groups of one integer cell array, and doubts about the rest."""
+    blocks = [Block(cells.type, np.asarray(cells.data)) for cells in mesh.cells]
+    contents = Contents(np.asarray(mesh.points)[..., :3], blocks)
+    arrays = {
+        key: [np.ravel(part) for part in parts]
+        for key, parts in mesh.cell_data.items()
+        if not re.fullmatch(_BOOKKEEPING, key) and all(map(_holds_integers, parts))
+    }
+    usable = [key for key, parts in arrays.items() if _fits(parts, blocks)]
+    keys = [key for key in _TAG_ARRAYS if key in usable] or usable * (len(usable) == 1)
+    if keys:
+        contents.blocks = []
+        for block, tags in zip(blocks, arrays.pop(keys[0]), strict=True):
+            # Gmsh marks elements outside all groups with 0 or, in VTK files, with -1.
+            grouped = tags > 0 if keys[0] in _TAG_ARRAYS[:2] else ~_unmarked(tags)
+            contents.blocks += block.tagged(tags.astype(np.int64), grouped)
+        contents.names = {
+            (int(value[1]), int(value[0])): name
+            for name, value in mesh.field_data.items()
+            if np.shape(value) == (2,) and _holds_integers(value)
+        }
+    if arrays:
+        remedy = "Keep one array of 32-bit group numbers, or call it 'cell_tags'."
+        contents.leave_out("integer cell arrays", arrays, remedy)
+    if mesh.cell_sets:
+        contents.leave_out("sets of cells", mesh.cell_sets)
+    labels = [
+        key
+        for key, values in mesh.point_data.items()
+        if not re.fullmatch(_BOOKKEEPING, key)
+        and np.asarray(values).dtype.kind in "iu"
+        and _holds_integers(values)
+        and len(np.unique(values)) > 1
+    ]
+    if any(block.dim == 1 and block.tags is not None for block in contents.blocks):
+        labels = []  # they repeat the labels of the lines
+    if labels or mesh.point_sets:
+        contents.leave_out("groups of nodes", [*labels, *mesh.point_sets])
+    return contents
+
+
+def _holds_integers(values: Any) -> bool:
+    """Return whether there is one integer per item, perhaps stored as a float."""
+    values = np.asarray(values)
+    if not values.ndim or values.size != len(values) or values.dtype.kind not in "iuf":
+        return False
+    return values.dtype.kind != "f" or bool(
+        np.all((values == np.round(values)) & (np.abs(values) < 2**31))
+    )
+
+
+def _unmarked(tags: np.ndarray) -> np.ndarray:
+    """Legacy DOLFIN gives the largest unsigned integer to entities outside all groups."""
+    if tags.dtype.kind == "u" and tags.itemsize >= 4:
+        return tags == np.iinfo(tags.dtype).max
+    return np.zeros(len(tags), bool)
+
+
+def _fits(parts: list[np.ndarray], blocks: list[Block]) -> bool:
+    """Return whether an array has a 32-bit number for every element."""
+    return list(map(len, parts)) == [len(block.nodes) for block in blocks] and all(
+        np.all(_unmarked(tags) | (np.abs(tags.astype(float)) < 2**31)) for tags in parts
+    )
+
+
+class _FiniteFile(io.BufferedReader):
+    """A file that raises EOFError at a reader that keeps asking for more at its end."""
+
+    patience = 100
+
+    def readline(self, size: int | None = -1, /) -> bytes:
+        return self._counted(super().readline(size))
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        return self._counted(super().read(size))
+
+    def read1(self, size: int = -1, /) -> bytes:
+        return self._counted(super().read1(size))
+
+    def _counted(self, data: bytes) -> bytes:
+        self.patience -= not data
+        if self.patience < 0:
+            raise EOFError("the file ends too early")
+        return data

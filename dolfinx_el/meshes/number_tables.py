@@ -1,0 +1,124 @@
+"""Tables of numbers in text or binary files. No count is believed until its numbers are seen."""
+
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from dolfinx_el.arrays import IntArray
+from dolfinx_el.meshes.contents import damaged
+
+# A row's fields, each a kind and a width. The kinds are "int", "size" (C's size_t) and "real".
+type Layout = Sequence[tuple[str, int]]
+
+
+def parse(text: bytes, what: str, dtype: type = np.float64) -> np.ndarray:
+    """Return the numbers of a text, which holds nothing else but white space."""
+    if not text or text.isspace():
+        return np.empty(0, dtype)
+    try:
+        with warnings.catch_warnings(action="error"):  # older NumPy only warns
+            return np.fromstring(text, dtype, sep=" ")
+    except (ValueError, DeprecationWarning) as error:
+        number = rb"\d+" if dtype is np.int64 else rb"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+        found = re.search(rb"(?<!\S)(?![-+]?(?>%b)(?!\S))\S{1,20}" % number, text)
+        word = found[0].decode(errors="replace") if found else "text"
+        raise damaged(f"among the numbers of its {what} stands {word!r}") from error
+
+
+def whole(values: np.ndarray, what: str) -> IntArray:
+    """Return numbers as 64-bit integers, which they must be."""
+    if values.dtype.kind == "f" and not np.all((abs(values) < 2**53) & (values == values.round())):
+        raise damaged(f"its {what} have a fraction or a huge value where an integer belongs")
+    return values.astype(np.int64, copy=False)
+
+
+def without_comments(text: bytes, mark: bytes) -> bytes:
+    """Remove everything from a mark to the end of its line."""
+    return re.sub(re.escape(mark) + rb"[^\r\n]*", b"", text) if mark in text else text
+
+
+class Numbers:
+    """Reads one table after another from a stretch of a file.
+
+    Args:
+        what: What the numbers describe, as a plural, for messages.
+        values: The numbers of a text, or the bytes of a binary stretch.
+        types: For a binary stretch, NumPy's type for each kind of number.
+    """
+
+    def __init__(self, what: str, values: np.ndarray, types: dict[str, str] | None = None) -> None:
+        self._what, self._rest, self._types = what, values, types
+
+    def __len__(self) -> int:
+        return len(self._rest)
+
+    def table(self, count: int, *layout: tuple[str, int]) -> list[np.ndarray]:
+        """Take `count` rows, and return an array of shape (count, width) for each field."""
+        fields = self._peek(count, layout)
+        if len(fields[0]) != count:
+            raise damaged(f"a count in its {self._what} is {count}, but fewer follow")
+        self._rest = self._rest[count * sum(self._sizes(layout)) :]
+        return [
+            values.astype(float) if kind == "real" else whole(values, self._what)
+            for (kind, _), values in zip(layout, fields, strict=True)
+        ]
+
+    def row(self, kind: str, width: int) -> list[int]:
+        """Take a few integers."""
+        return self.table(width, (kind, 1))[0].ravel().tolist()
+
+    def counted(self, kind: str = "size") -> list[int]:
+        """Take a count, and then that many integers."""
+        return self.row("int", self.row(kind, 1)[0])
+
+    def ahead(self, *layout: tuple[str, int]) -> list[int]:
+        """Return the last field of the next row, without taking it."""
+        rest = self._rest
+        fields, self._rest = self.table(1, *layout), rest
+        return fields[-1][0].tolist()
+
+    def runs(
+        self, count: int, describe: Callable[[], tuple[Layout, Sequence[int]]]
+    ) -> Iterator[list[np.ndarray]]:
+        """Take `count` rows of varying layout, as tables of neighbours that are alike.
+
+        Args:
+            count: The number of rows.
+            describe: Returns the next row's layout, and which of its fields decide that layout.
+        """
+        while count > 0:
+            layout, deciding = describe()
+            length = window = 1
+            while length == window < count:  # look further each time, so that the work is linear
+                window = min(16 * window, count)
+                fields = self._peek(window, layout)
+                keys = np.hstack([fields[index] for index in deciding])
+                alike = (keys == keys[:1]).all(axis=1)
+                length = len(alike) if alike.all() else int(alike.argmin())
+            yield self.table(max(length, 1), *layout)
+            count -= max(length, 1)
+
+    def finish(self) -> None:
+        """Raise ValueError if numbers are left, since a count that is too small loses them."""
+        if self._rest.tobytes().strip() if self._types else self._rest.size:
+            raise damaged(f"it holds more {self._what} than it counts")
+
+    def _sizes(self, layout: Layout) -> list[int]:
+        types = self._types
+        return [width * (np.dtype(types[kind]).itemsize if types else 1) for kind, width in layout]
+
+    def _peek(self, count: int, layout: Layout) -> list[np.ndarray]:
+        """Return views of the next `count` rows, or of as many as there are."""
+        sizes = self._sizes(layout)
+        if count < 0 or not all(0 <= size < 2**31 for size in sizes):
+            raise damaged(f"a count in its {self._what} is negative or huge")
+        count = min(count, len(self._rest) // sum(sizes))
+        rows = self._rest[: count * sum(sizes)].reshape(count, sum(sizes))
+        fields, start = [], 0
+        for (kind, _), size in zip(layout, sizes, strict=True):
+            values = rows[:, start : start + size]
+            fields.append(values.view(self._types[kind]) if self._types else values)
+            start += size
+        return fields

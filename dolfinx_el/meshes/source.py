@@ -1,0 +1,111 @@
+"""A mesh file's bytes: unzipped within a limit, and freed of a byte-order mark's encoding."""
+
+import codecs
+import gzip
+import re
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from dolfinx_el.meshes.contents import Contents, damaged
+
+# Unzipped, a file may have this many bytes, or this many times its size, whichever is more.
+# Real meshes shrink by a factor of 3 to 20.
+UNZIPPED_BYTES = 2**28
+UNZIPPED_RATIO = 100
+
+
+class Source:
+    """An open mesh file.
+
+    Attributes:
+        path: Where it is.
+        name: Its name without ".gz".
+        data: Its content.
+        mesh: For a file of facet groups, the mesh that they belong to.
+    """
+
+    def __init__(self, path: Path, mesh: Contents | None = None) -> None:
+        self.path, self.mesh = path, mesh
+        self.name = re.sub(r"(?i)\.gz$", "", path.name)
+        stored = path.read_bytes()
+        self.data = _as_plain_text(
+            _unzipped(path) if stored.startswith(b"\x1f\x8b\x08") else stored
+        )
+        self._as_stored = self.data if self.data is stored and self.name == path.name else None
+        if not self.data or self.data.isspace():
+            raise ValueError("the file is empty. Export the mesh again.")
+
+    def has(self, pattern: bytes) -> bool:
+        """Return whether a regular expression occurs in the file."""
+        return re.search(pattern, self.data) is not None
+
+    def ends_in_mid_line(self) -> bool:
+        """Return whether the last line lacks its end, as it does in most files that are cut off."""
+        return not self.data[-1000:].rstrip(b" \t\x1a").endswith((b"\n", b"\r"))
+
+    def beside(self, name: str) -> Path | None:
+        """Return the file of a name in the same folder, zipped or not, if there is one."""
+        paths = (self.path.with_name(name + ending) for ending in ("", ".gz"))
+        return next((path for path in paths if path.is_file()), None)
+
+    @contextmanager
+    def on_disk(self) -> Iterator[Path]:
+        """Yield a file that holds `data`, for libraries that want one."""
+        if self.data is self._as_stored:
+            yield self.path
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            copy = Path(folder, self.name)
+            copy.write_bytes(self.data)
+            yield copy
+
+
+def check_unzipped_size(size: int, path: Path) -> None:
+    """Refuse a file, or a compressed array in it, that would grow beyond the limit."""
+    if size > (limit := _limit(path)):
+        raise ValueError(
+            f"unzipped, {path.name} is larger than {limit // 2**20} MiB, the limit for a file of "
+            "its size. If it is a mesh, unzip it or save it without compression."
+        )
+
+
+def decoded(name: bytes) -> str:
+    """Return a group's name, which is in UTF-8 if it can be, and else in Latin-1 as on Windows."""
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            return name.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    return name.decode("latin-1")
+
+
+def _limit(path: Path) -> int:
+    return max(UNZIPPED_BYTES, UNZIPPED_RATIO * path.stat().st_size)
+
+
+def _unzipped(path: Path) -> bytes:
+    try:
+        with gzip.open(path) as file:
+            size = file.seek(_limit(path) + 1)  # stops at the end, and keeps nothing on the way
+            check_unzipped_size(size, path)
+            file.seek(0)
+            return file.read(size)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise damaged(f"it cannot be unzipped ({error})") from error
+
+
+def _as_plain_text(data: bytes) -> bytes:
+    """Undo what editors and shells do to a text file's encoding and line ends."""
+    for mark, encoding in [
+        ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+        ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+    ]:
+        if data.startswith(mark):
+            data = data.decode(encoding, errors="replace").encode()
+            data = re.sub(rb"\A<\?xml[^>]*>", b"", data)  # it would name the old encoding
+    if b"\n" not in data and b"\0" not in data:
+        data = data.replace(b"\r", b"\n")
+    return data.removeprefix(codecs.BOM_UTF8)
