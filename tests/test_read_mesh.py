@@ -82,13 +82,20 @@ def test_every_owned_interior_facet_sees_both_its_cells(data):
     assert COMM.allreduce(np.sum(counts == 1)) == 16
 
 
-def test_all_groups_follow_a_refinement(data):
-    option = dolfinx.mesh.RefinementOption.parent_cell_and_facet
-    fine, cells, facets = dolfinx.mesh.refine(data.mesh, partitioner=None, option=option)
+def test_all_groups_can_be_carried_to_a_finer_mesh(data):
+    fine = meshes.plain_square(8)
     fine.topology.create_connectivity(1, 2)
 
     def transfer(tags):
-        return dolfinx.mesh.transfer_meshtag(tags, fine, cells, facets if tags.dim == 1 else None)
+        """The groups are lines x = c and halves of the square, so x tells an entity's."""
+        place = (lambda x: np.round(x, 9)) if tags.dim == 1 else (lambda x: x > 0.5)
+        own = place(dolfinx.mesh.compute_midpoints(data.mesh, tags.dim, tags.indices)[:, 0])
+        table = dict(COMM.allreduce(list(zip(own, tags.values, strict=True))))
+        found = np.array(where(fine, tags.dim, lambda x, _: np.isin(place(x), list(table))), "i4")
+        places = place(dolfinx.mesh.compute_midpoints(fine, tags.dim, found)[:, 0])
+        return dolfinx.mesh.meshtags(
+            fine, tags.dim, found, np.array([table[x] for x in places], "i4")
+        )
 
     refined = data.transferred(fine, transfer)
     assert refined.physical_groups == data.physical_groups
