@@ -102,6 +102,40 @@ def test_colours_follow_the_polynomial_between_the_vertices():
     assert (picture["view"], len(picture["edges"])) == ((0, 0.5, 0.2, 0.4), 1)
 
 
+def test_a_large_cell_among_many_small_ones_still_shows_its_polynomial():
+    points, cells = meshes.grid(2000, 8, jitter=0)
+    points[:, 0] = np.where(points[:, 0] > 0.9999, 1, points[:, 0] / 100)
+    s = function(
+        meshes.build(points, cells, ghosts=False), ("Lagrange", 2), lambda x: 4 * x[0] * (1 - x[0])
+    )
+    assert drawn(s)["limits"] == pytest.approx((0, 1), abs=1e-3)
+
+
+def test_third_order_velocity_and_its_stream_function_are_drawn_to_their_order():
+    """EQ holds the curl of this cubic, which has a maximum of 1 at a point inside a cell."""
+
+    def psi(x):
+        return 27 * x[0] * x[1] * (1 - x[0] - x[1])
+
+    def curl(x):
+        return 27 * np.array([x[0] * (1 - x[0] - 2 * x[1]), x[1] * (2 * x[0] + x[1] - 1)])
+
+    mesh = meshes.build([[0, 0], [1, 0], [0, 1], [0.2, 0.5]], [[0, 1, 3], [1, 2, 3], [2, 0, 3]])
+    u = el.interpolate(curl, el.functionspace(mesh, "EQ"))
+    lines = drawn(u)["streamlines"]
+    assert sum(np.array_equal(line[0], line[-1]) for line in lines) >= 4
+    assert max(np.ptp(psi(line.T)) for line in lines) < 1e-3
+    assert np.ptp(drawn(el.stream_function(u))["values"]) == pytest.approx(1, abs=2e-3)
+
+
+def test_a_moved_mesh_is_drawn_where_it_is_now():
+    mesh = meshes.square(2)
+    p = function(mesh, ("DG", 1), lambda x: x[0])
+    drawn(p)
+    mesh.geometry.x[:, 0] *= 3
+    assert drawn(p)["view"] == pytest.approx((0, 3, 0, 1))
+
+
 @pytest.mark.parametrize("owners", [None, lambda x: np.full(len(x), -1)])
 def test_a_mesh_shows_each_edge_once(owners):
     picture = drawn(meshes.annulus(2, owners=owners))
@@ -122,7 +156,7 @@ def test_a_basis_function_is_shown_on_its_support_with_arrows():
     assert drawn(u, view="all")["view"] == (0, 1, 0, 1)
 
 
-@pytest.mark.parametrize("element", ["EL", "P2+"])
+@pytest.mark.parametrize("element", ["EL", "EQ", "P2+", "P3+"])
 def test_a_zero_function_can_be_drawn(element):
     picture = drawn(fem.Function(el.functionspace(meshes.square(2), element)))
     assert not picture["values"].any()

@@ -1,9 +1,11 @@
 """ParaView output, read back as plain XML and bytes."""
 
+import re
 import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 from mpi4py import MPI
@@ -14,6 +16,7 @@ import meshes
 import numpy as np
 import pytest
 from dolfinx import fem
+from support import VELOCITY_ELEMENTS
 
 import dolfinx_el as el
 from dolfinx_el import TimeSeries, write
@@ -25,6 +28,7 @@ VTK_NODES = {
     6: "00 20 02 10 11 01",
     10: "00 30 03 10 20 21 12 02 01 11",
     15: "00 40 04 10 20 30 31 22 13 03 02 01 11 21 12",
+    21: "00 50 05 10 20 30 40 41 32 23 14 04 03 02 01 11 31 13 21 22 12",
 }
 
 
@@ -90,7 +94,7 @@ def occurs_in(folder, numbers):
     return words.searchsorted(numbers - 1e-11) < words.searchsorted(numbers + 1e-11)
 
 
-@pytest.mark.parametrize("element", ["EL", "sBDFM", "MTW", "GN", "ZZZ", ("BDM", 3), ("RT", 1)])
+@pytest.mark.parametrize("element", [*VELOCITY_ELEMENTS, ("BDM", 3), ("RT", 1)])
 def test_a_velocity_is_written_without_loss(folder, element):
     mesh = meshes.square(3)
     u, p = random_function(mesh, element, "velocity"), random_function(mesh, ("DG", 0), "pressure")
@@ -144,6 +148,75 @@ def test_folders_are_created_and_the_suffix_defaults_to_pvd(folder, name):
     path = write(str(folder / name), p)
     assert path == folder / "a b/é & c/flow.pvd"
     assert_holds(read_index(path)[0][1], {p.name: p})
+
+
+@pytest.mark.parametrize("name", ["u>0", "]]>", 'a="b" & <c>', "</VTKFile>", "a\tb\nc"])
+def test_any_name_stays_text(folder, name):
+    mesh = meshes.square(2)
+    u, p = random_function(mesh, "EL", name), random_function(mesh, ("DG", 0), name)
+    ((_, header),) = read_index(write(folder / "a.pvd", u, p))
+    assert_holds(header, {name: u, f"{name}_2": p})
+    for piece in header.parent.glob("*.vtu"):  # VTK looks for an array's numbers after the next >
+        arrays = re.findall(r"<DataArray[^>]*>([^<]*)</DataArray>", piece.read_text())
+        assert arrays and all(re.fullmatch(r"[-+.e\d\s]*", text) for text in arrays)
+    path = write(folder / "a.bp", u)
+    COMM.barrier()
+    schema = re.search(rb"(?s)<VTKFile.*</VTKFile>\n", (path / "md.0").read_bytes())[0]
+    assert name in [array.get("Name") for array in ElementTree.fromstring(schema).iter()]
+
+
+@pytest.mark.parametrize("suffix", [".pvd", ".bp"])
+def test_a_name_that_xml_cannot_hold_is_refused(folder, suffix):
+    with pytest.raises(ValueError, match=r"control character '\\x07'.*raw string"):
+        write(folder / f"a{suffix}", random_function(meshes.square(2), ("DG", 0), "$\alpha$"))
+
+
+@pytest.mark.parametrize("element", ["EL", ("DG", 0)])
+def test_a_series_follows_a_mesh_that_moves(folder, element):
+    mesh = meshes.square(2)
+    u = random_function(mesh, element)
+    with TimeSeries(folder / "a.pvd", u) as pvd, TimeSeries(folder / "a.bp", u) as bp:
+        for t in range(2):
+            mesh.geometry.x[:, :2] += 0.1 * np.exp(mesh.geometry.x[:, 1::-1])
+            pvd.write(t), bp.write(t)
+            assert_holds(read_index(pvd.path)[-1][1], {"f": u})
+    COMM.barrier()
+    assert occurs_in(bp.path, mesh.geometry.x.ravel()).all()
+
+
+def test_third_order_fields_are_written_in_a_series_without_loss(folder):
+    mesh = meshes.square(2)
+    elements = {"u": "EQ", "p": ("DG", 1), "psi": "P3+"}
+    fields = {name: random_function(mesh, element, name) for name, element in elements.items()}
+    with (
+        TimeSeries(folder / "a.pvd", *fields.values()) as pvd,
+        TimeSeries(folder / "a.bp", *fields.values()) as bp,
+    ):
+        for t in range(2):
+            fields["u"].x.array[:] /= 3
+            pvd.write(t), bp.write(t)
+            assert_holds(read_index(pvd.path)[-1][1], fields)
+    COMM.barrier()
+    centres = np.concatenate(COMM.allgather(mesh.geometry.x[mesh.geometry.dofmaps[0], :2]))
+    nodes = np.array([0.2, 0.4, 0.4]) @ centres  # inner nodes of degree 5
+    for u in fields.values():
+        assert occurs_in(bp.path, el.evaluate(u, nodes).ravel()).all()
+
+
+def test_third_order_fields_return_from_a_checkpoint_on_another_partition(folder):
+    def state(mesh):
+        fields = {name: random_function(mesh, name) for name in ("EQ", "P3+")}
+        return SimpleNamespace(fields=fields, clock={})
+
+    points, cells = meshes.grid(3)
+    first = state(meshes.build(points, cells))
+    second = state(meshes.build(points, cells, seed=1, owners=meshes.PARTITIONS["scattered"]))
+    el.write_checkpoint(folder / "a", first)
+    el.read_checkpoint(folder / "a", second)
+    inside = np.random.default_rng(0).random((100, 2))
+    for name, u in first.fields.items():
+        expected = el.evaluate(u, inside)
+        np.testing.assert_allclose(el.evaluate(second.fields[name], inside), expected, atol=1e-10)
 
 
 def test_a_series_opens_after_every_step(folder):

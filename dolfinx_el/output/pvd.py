@@ -57,7 +57,9 @@ class PVDWriter:
         with collective(comm), file:  # each rank writes its own piece
             file.write_function(self._functions, t)
         with collective(comm):
-            _check_complete(folder, f"*_p{comm.rank}_*.vtu")
+            piece = _check_complete(folder, f"*_p{comm.rank}_*.vtu")
+            if any(">" in u.name for u in self._functions):
+                _escape_names(piece)
             header = _check_complete(folder, "*.pvtu") if comm.rank == 0 else folder
         self._publish([*kept, Step(t, header.relative_to(self._path.parent).as_posix())])
 
@@ -92,6 +94,12 @@ def _check_complete(folder: Path, pattern: str) -> Path:
             if b"</VTKFile>" in file.read():
                 return path
     raise OSError(f"The files in {folder} could not be written whole. Is the disk full?")
+
+
+def _escape_names(piece: Path) -> None:
+    """Write > as &gt; in attributes. XML allows both, but VTK takes the first > for a tag's end."""
+    text = re.sub(rb'="[^"]*"', lambda value: value[0].replace(b">", b"&gt;"), piece.read_bytes())
+    piece.write_bytes(text)
 
 
 def _read_index(path: Path) -> list[Step]:

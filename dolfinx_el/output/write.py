@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
@@ -65,7 +66,9 @@ class TimeSeries:
             nodal_function(mesh, degree if degree_of(u) else 0, source.ufl_shape)
             for u, source in zip(functions, self._sources, strict=True)
         ]
-        for copy, name in zip(self._copies, _distinct_names(functions), strict=True):
+        with collective(self._comm):
+            names = _distinct_names(functions)
+        for copy, name in zip(self._copies, names, strict=True):
             copy.name = name
         self._writer = _WRITERS[self.path.suffix](self.path, self._copies, append)
         self._last, self._closed = -math.inf, False
@@ -130,6 +133,11 @@ def _shaped_for_vtk(u: fem.Function) -> ufl.core.expr.Expr:
 def _distinct_names(functions: Sequence[fem.Function]) -> list[str]:
     taken = list(_NAMES_OF_THE_FORMATS)
     for name in (u.name or "f" for u in functions):
+        if found := re.search("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", name):
+            raise ValueError(
+                f"The name {name!r} holds the control character {found[0]!r}, which ParaView's "
+                "files cannot store. Rename the function; for LaTeX, use a raw string."
+            )
         candidates = itertools.chain([name], (f"{name}_{n}" for n in itertools.count(2)))
         taken.append(next(candidate for candidate in candidates if candidate not in taken))
     return taken[len(_NAMES_OF_THE_FORMATS) :]

@@ -16,6 +16,7 @@ from dolfinx_el.plotting.gathered_field import GatheredField
 from dolfinx_el.plotting.streamlines import streamlines
 
 _SMALL_SUPPORT = 24  # cells
+_PIECES = 3e4  # enough that each is a few pixels wide
 
 
 @dataclass
@@ -95,23 +96,18 @@ class Panel:
         limits: tuple[float, float] | None,
     ) -> None:
         """Colour the values or the speed, on cells cut finely enough to show their polynomials."""
-        cuts = int(np.clip(np.ceil(np.sqrt(3e4 / len(part.corners))), 1, 24)) if part.degree else 1
-        reference, pieces = _subdivision(cuts)
-        points, values = part.in_all_cells(reference)
-        heights = np.linalg.norm(values, axis=2) if part.components == 2 else values[..., 0]
-        triangles = pieces + len(reference) * np.arange(len(points))[:, None, None]
-        grid = Triangulation(
-            points[..., 0].ravel(), points[..., 1].ravel(), triangles.reshape(-1, 3)
-        )
+        points, values, triangles = _cut_up(part)
+        heights = np.linalg.norm(values, axis=1) if part.components == 2 else values[:, 0]
+        grid = Triangulation(points[:, 0], points[:, 1], triangles)
 
-        visible = ((self.box[0] <= points) & (points <= self.box[1])).all(axis=2)
+        visible = ((self.box[0] <= points) & (points <= self.box[1])).all(axis=1)
         default, scale = self._scale(heights[visible] if part.degree and visible.any() else heights)
         low, high = scale if limits is None else limits
         style: dict[str, Any] = {"cmap": cmap or default, "vmin": low, "vmax": high}
         if part.degree:
-            colours = ax.tripcolor(grid, heights.ravel(), shading="gouraud", **style)
+            colours = ax.tripcolor(grid, heights, shading="gouraud", **style)
         else:
-            colours = ax.tripcolor(grid, facecolors=heights[:, 0], **style)
+            colours = ax.tripcolor(grid, facecolors=heights[triangles[:, 0]], **style)
         colours.set(rasterized=True, gid="colours")
 
         unit = 0.04 / self.aspect if self.aspect < 2 else 0.02  # as a fraction of the width
@@ -168,6 +164,25 @@ def _checked_box(view: Any) -> FloatArray:
 
 def _lines(lines: Any, colour: Any, width: float, name: str) -> LineCollection:
     return LineCollection(lines, colors=colour, linewidths=width, gid=name)
+
+
+def _cut_up(field: GatheredField) -> tuple[FloatArray, FloatArray, IntArray]:
+    """Cut the cells into pieces of about one size, so that large cells show their polynomials too.
+
+    Returns:
+        Points, shape (points, 2); the values there; and the pieces, shape (pieces, 3).
+    """
+    areas = np.abs(np.linalg.det(field.jacobians))
+    cuts = np.clip(np.ceil(np.sqrt(_PIECES * areas / areas.sum())), 1, 24 if field.degree else 1)
+    parts, count = [], 0
+    for each in np.unique(cuts):
+        reference, pieces = _subdivision(int(each))
+        points, values = field.select(cuts == each).in_all_cells(reference)
+        triangles = count + pieces + len(reference) * np.arange(len(points))[:, None, None]
+        parts.append([array.reshape(-1, array.shape[2]) for array in (points, values, triangles)])
+        count += len(parts[-1][0])
+    points, values, triangles = map(np.concatenate, zip(*parts, strict=True))
+    return points, values, triangles
 
 
 def _subdivision(cuts: int) -> tuple[FloatArray, IntArray]:
