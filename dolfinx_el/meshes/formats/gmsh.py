@@ -270,7 +270,7 @@ class _File:
             (count,) = numbers.row("size", 1)
             total -= count
             yield (entity, dim, kind, count) if self.version < 4.1 else (dim, entity, kind, count)
-        if total:
+        if total and what == "nodes":  # the blocks' own counts are enough to find all elements
             raise damaged(f"the count of its {what} is false")
 
     def _open(
