@@ -52,3 +52,5 @@ __all__ = [
     "write",
     "write_checkpoint",
 ]
+
+__version__ = "0.2.0"
