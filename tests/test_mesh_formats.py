@@ -502,3 +502,13 @@ def test_hdf5_array_that_claims_a_huge_size_is_refused(folder):
     for path in (xdmf, folder / "a.med"):
         with pytest.raises(ValueError, match="larger than 256 MiB"):
             el.read_mesh(path)
+
+
+def test_med_families_keep_their_numbers_beside_the_names():
+    data = el.read_mesh(CASES / "gmsh_groups.med")
+    assert COMM.allreduce(len(data.facets(-1))) >= 4
+    for name, families in {"inlet": [-4], "outlet": [-2], "walls": [-1, -3]}.items():
+        assert np.array_equal(data.facets(*families), data.facets(name))
+        assert np.array_equal(
+            data.facet_tags.find(data.physical_groups[name].tag), data.facets(name)
+        )

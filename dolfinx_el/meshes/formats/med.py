@@ -15,7 +15,8 @@ _SHAPES = {"PO1": "vertex", "SE": "line", "TR": "triangle", "QU": "quad", "POG":
 def read_med(source: Source) -> Contents:
     """Read the first step of a file's one mesh.
 
-    Groups are numbered from 1 in alphabetical order. A family in no group keeps its own number.
+    Every family keeps its number. A group has that of its one family if it can, and else one below
+    all families', so that it prevails in the mesh's tags.
     """
     with source.on_disk() as path, hdf5.opened(path) as file:
         if len(meshes := list(file["ENS_MAA"])) != 1:
@@ -34,16 +35,19 @@ def read_med(source: Source) -> Contents:
         return contents_of(load(source, "med"))  # which writes group numbers as a field
 
     names = sorted({name for groups in families.values() for name in groups})
-    first = 1 + max([0, *(int(tags.max(initial=0)) for _, tags in elements if tags is not None)])
+    lowest = min([0, *(int(tags.min(initial=0)) for _, tags in elements if tags is not None)])
     for block, tags in elements:
         if tags is None:
             contents.blocks.append(block)
             continue
-        bare = ~np.isin(tags, list(families)) & ((tags != 0) | (not names))
-        contents.blocks += block.tagged(tags, bare)
-        for number, name in enumerate(names, start=first):
-            chosen = np.isin(tags, [family for family, own in families.items() if name in own])
-            if chosen.any():
+        contents.blocks += block.tagged(tags, (tags != 0) | (not names))
+        for number, name in enumerate(names, start=lowest - len(names)):
+            members = [family for family, own in families.items() if name in own]
+            if not (chosen := np.isin(tags, members)).any():
+                continue
+            if len(members) == 1 and members[0] and families[members[0]] == [name]:
+                contents.names[block.dim, members[0]] = name
+            else:
                 contents.blocks.append(block.in_group(number, chosen))
                 contents.names[block.dim, number] = name
     if lost := sorted({name for own in node_families.values() for name in own} - set(names)):
