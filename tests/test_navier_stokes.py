@@ -1,4 +1,4 @@
-"""Steady and unsteady Navier–Stokes flow."""
+"""Steady Navier–Stokes flow, and the forms of convection."""
 
 from pathlib import Path
 
@@ -10,6 +10,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from support import (
+    VELOCITY_ELEMENTS,
     Smooth,
     bottom,
     distance,
@@ -23,6 +24,10 @@ from support import (
 )
 
 import dolfinx_el as el
+from benchmarks import published
+from dolfinx_el.problems.boundary import Boundary
+from dolfinx_el.problems.convection import Convection
+from dolfinx_el.solvers.assembly import assemble_carrier_vector
 
 
 @pytest.mark.parametrize("element", ["EL", "MTW"])
@@ -98,123 +103,111 @@ def test_mesh_without_ghost_cells_works_or_says_how_to_get_them():
             el.NavierStokesProblem(mesh, nu=1)
 
 
-def vortex(x, t=0.0, nu=0.05):
-    """Taylor and Green's decaying vortex, carried along by a uniform stream."""
-    a, b = np.pi * (x[0] - t), np.pi * x[1]
-    return np.exp(-2 * np.pi**2 * nu * t) * np.array(
-        [np.sin(a) * np.cos(b), -np.cos(a) * np.sin(b)]
-    ) + [[1], [0]]
+@pytest.mark.parametrize("element", VELOCITY_ELEMENTS)
+@pytest.mark.parametrize("convection", ["upwind", "rotational"])
+def test_quick_action_is_the_assembled_form_and_makes_no_energy(element, convection):
+    V = el.functionspace(meshes.square(3, owners=meshes.PARTITIONS["idle last rank"]), element)
+    term = Convection(V, Boundary(V, []), convection)
+    walls, rng = [el.dirichletbc((0, 0), everywhere, V, "normal")], np.random.default_rng(0)
+    w, u = fem.Function(V), fem.Function(V)
+    for field in (w, u):
+        field.x.array[:] = V.dofs.forward(rng.normal(size=V.dofs.size))
+    w = el.interpolate(w, V, walls, divergence_free=True)
+    assembled = assemble_carrier_vector(fem.form(term.form(w, u, ufl.TestFunction(V))), V)
+    applied = term.action(w.x.array)(u.x.array)
+    size = np.sqrt(V.mesh.comm.allreduce(assembled @ assembled))
+    np.testing.assert_allclose(V.dofs.sum(applied), assembled, atol=1e-12 * size)
+
+    u = el.interpolate(u, V, walls, divergence_free=True)
+    lost = V.mesh.comm.allreduce(u.x.array @ term.action(w.x.array)(u.x.array)) / size
+    assert lost > 1e-4 if convection == "upwind" else abs(lost) < 1e-12
 
 
-def moving_vortex(mesh, dt):
-    bcs = [el.Velocity(everywhere, vortex), el.Slip(top), el.Slip(bottom)]
-    return el.UnsteadyNavierStokesProblem(mesh, nu=0.05, dt=dt, bcs=bcs, u0=vortex)
+@pytest.mark.parametrize(("element", "orders"), [("EL", [1.8, 0.93]), ("EQ", [2.8, 1.7])])
+def test_rotational_form_converges_and_gives_the_static_pressure(element, orders):
+    errors, bcs = [], [el.Velocity(everywhere, Smooth.u)]
+    for n in (8, 16):
+        mesh = meshes.refined_square(n, ghosts=False)
+        u, p = el.NavierStokesProblem(
+            mesh, Smooth.f(0.5, 1), nu=0.5, bcs=bcs, element=element, convection="rotational"
+        ).solve()
+        errors.append([error(u, Smooth.u), error(p, Smooth.p)])
+    assert np.all(rate(*errors) > orders)
 
 
-def test_decaying_vortex_is_second_order_in_time():
-    mesh, flows = meshes.square(8), []
-    for steps in (16, 32, 64):
-        flow = moving_vortex(mesh, 0.4 / steps)
-        assert len(list(flow.run(0.4, progress=False))) == steps
-        flows.append((flow.u, flow.p, flow.force(left)))
-    differences = [
-        [distance(a[0], b[0]), distance(a[1], b[1]), np.linalg.norm(a[2] - b[2])]
-        for a, b in (flows[:2], flows[1:])
-    ]
-    assert np.all(rate(*differences) > 1.8)
-    assert error(flow.u, lambda x: vortex(x, 0.4)) < 0.02
+def test_unknown_convection():
+    with pytest.raises(ValueError, match="'upwind', 'rotational'"):
+        el.NavierStokesProblem(meshes.square(2), nu=1, convection="central")
 
 
-@pytest.mark.parametrize("dt", [0.02, 5.0])
+@pytest.mark.parametrize(("element", "gap"), [("EL", 0.02), ("EQ", 1e-6)])
+def test_fluid_enters_an_open_channel_unresisted_unless_asked(element, gap):
+    def flux(**options):
+        bcs = [el.Traction(left, **options), el.Traction(right, **options)]
+        problem = el.NavierStokesProblem(
+            meshes.square(8), (1.2, 0), nu=0.1, bcs=bcs, element=element
+        )
+        return el.flux(problem.solve()[0], right)
+
+    assert flux() == pytest.approx(1, rel=gap)
+    assert flux() == pytest.approx(flux(backflow=False), rel=5e-4)
+    assert flux(backflow=True) == pytest.approx(0.683, rel=0.01)
+
+
+def test_cavity_at_re_1000_with_eq():
+    lid = el.Velocity(top, (1, 0))
+    u, _ = el.NavierStokesProblem(meshes.plain_square(48), nu=1e-3, bcs=[lid], element="EQ").solve()
+    line = np.column_stack([np.full(201, 0.5), np.linspace(0.15, 0.2, 201)])
+    assert el.evaluate(u, line)[:, 0].min() == pytest.approx(published.CAVITY["u min"], rel=2e-3)
+
+
+def test_dfg_cylinder_with_eq_needs_few_factorisations():
+    data = el.read_mesh(Path(__file__).parents[1] / "demos/meshes/channel.msh")
+    inflow = el.Velocity(
+        data.boundary("inlet"), lambda x: (1.2 * x[1] * (0.41 - x[1]) / 0.41**2, 0)
+    )
+    bcs = [inflow, el.Traction(data.boundary("outlet"))]
+    problem = el.NavierStokesProblem(data.mesh, nu=1e-3, bcs=bcs, element="EQ")
+    problem.solve()
+    drag, lift = problem.force(data.boundary("cylinder")) / 0.002
+    # The 40-gon that stands for the cylinder here has less drag than the circle.
+    assert drag == pytest.approx(published.DFG_2D1["drag"], rel=3e-3)
+    assert lift == pytest.approx(published.DFG_2D1["lift"], rel=0.05)
+    assert problem.solver.getIterationNumber() <= 2
+
+    problem.nu = 1.02e-3
+    problem.solve()
+    assert problem.solver.getIterationNumber() == 0
+
+
 @pytest.mark.parametrize(
-    "bcs", [[], [el.Traction(right), el.Traction(top)]], ids=["closed", "backflow"]
+    "options",
+    [
+        {"ksp_type": "gmres", "ksp_rtol": 1e-12},
+        {"snes_linesearch_type": "bt"},
+        {"snes_type": "newtontr", "snes_max_it": 50},
+        {"snes_lag_jacobian": 2},
+    ],
 )
-def test_kinetic_energy_never_grows(bcs, dt):
-    flow = el.UnsteadyNavierStokesProblem(
-        meshes.square(6), nu=1e-7, dt=dt, bcs=bcs, u0=lambda x: 3 * vortex(2 * x) - 5
-    )
-    energies = [error(flow.u)]
-    for _ in flow.run(12 * dt, progress=False):
-        energies.append(error(flow.u))
-        assert divergence_ratio(flow.u) < 1e-10
-    assert energies[-1] > 0
-    assert np.all(np.diff(energies) <= 0)
+def test_other_solvers_find_the_same_flow(options):
+    mesh, given = meshes.square(5), {"nu": 0.02, "bcs": [el.Velocity(top, (1, 0))]}
+    ours = el.NavierStokesProblem(mesh, **given).solve()
+    theirs = el.NavierStokesProblem(mesh, petsc_options=options, **given).solve()
+    assert max(map(distance, ours, theirs)) < 1e-7
 
 
-def test_time_enters_through_a_constant_and_accelerates_the_fluid():
-    mesh = meshes.square(3)
-    t = fem.Constant(mesh, 0.0)
-    bcs = [el.Velocity(everywhere, ufl.as_vector([t, 0]))]
-    flow = el.UnsteadyNavierStokesProblem(
-        mesh, lambda x, t: (0, t), nu=1, dt=0.3, bcs=bcs, t0=1, time=t, u0=(1, 0)
-    )
-    assert list(flow.run(2.0, progress=False)) == pytest.approx([1.3, 1.6, 1.9, 2.0])
-    assert error(flow.u, lambda x: np.array([[2.0], [0.0]])) < 1e-12
-    assert flow.force(everywhere) == pytest.approx([-1, 2])
-
-
-def test_steps_reuse_the_matrix_and_its_symbolic_factorisation():
-    flow = moving_vortex(meshes.square(4), 0.01)
-    handles = {
-        (flow.solver.getOperators()[0].id, flow.solver.getPC().getFactorMatrix().id)
-        for _ in flow.run(0.05, progress=False)
-    }
-    assert len(handles) == 1
-
-
-def test_resumed_run_equals_an_unbroken_one(folder):
-    flow = moving_vortex(meshes.square(4), 0.05)
-    list(flow.run(0.2, progress=False))
-    el.write_checkpoint(folder / "flow.checkpoint", flow)
-    resumed = moving_vortex(meshes.build(*meshes.grid(4), MPI.COMM_SELF, seed=5), 0.05)
-    el.read_checkpoint(folder / "flow.checkpoint", resumed)
-
-    def answer(run):
-        force = run.force(left)
-        list(run.run(0.3, progress=False))
-        return [
-            *force,
-            *el.evaluate(run.u, (0.3, 0.6)),
-            el.evaluate(run.p, (0.3, 0.6)),
-            *run.force(left),
-        ]
-
-    assert answer(resumed) == pytest.approx(answer(flow), rel=1e-9)
-
-
-def test_run_that_stops_being_finite_names_the_time():
-    flow = el.UnsteadyNavierStokesProblem(
-        meshes.square(3), lambda x, t: (1e200 * x[1] * (t > 0.3), 0), nu=1, dt=0.1
-    )
-    with pytest.raises(RuntimeError, match=r"from t = 0\.[34] to"), np.errstate(all="ignore"):
-        list(flow.run(1.0, progress=False))
-    assert np.isfinite(flow.u.x.array).all()
-
-
-@pytest.mark.parametrize("dt", [0.0, -0.1, np.nan, np.inf])
-def test_time_step_must_be_positive(dt):
-    with pytest.raises(ValueError, match="time step"):
-        el.UnsteadyNavierStokesProblem(meshes.square(2), nu=1, dt=dt)
-
-
-def test_progress_bar_shows_on_the_first_rank(capsys):
-    list(moving_vortex(meshes.square(2), 0.1).run(0.2))
-    assert ("t = 0.2 of 0.2" in capsys.readouterr().err) == (MPI.COMM_WORLD.rank == 0)
-
-
-def test_failed_step_leaves_the_flow_as_it_was():
-    lid = el.Velocity(top, lambda x, t: (1.0 if t < 0.07 else np.nan, 0))
-    flow = el.UnsteadyNavierStokesProblem(meshes.square(3), nu=1, dt=0.1, bcs=[lid])
-    before = flow.u.copy()
-    with pytest.raises(RuntimeError, match=r"from t = 0 to t = 0\.1 .*not finite"):
-        flow.step()
-    assert flow.t == 0
-    assert distance(before, flow.u) == 0
-
-
-def test_version_1_checkpoint_of_a_run_still_resumes():
-    """The file holds `moving_vortex(meshes.plain_square(2), 0.05)` at t = 0.2."""
-    fresh, resumed = (moving_vortex(mesh, 0.05) for mesh in [meshes.plain_square(2)] * 2)
-    el.read_checkpoint(Path(__file__).parent / "data/vortex_version_1.checkpoint", resumed)
-    assert [len(list(flow.run(0.3, progress=False))) for flow in (fresh, resumed)] == [6, 2]
-    assert max(distance(fresh.u, resumed.u), distance(fresh.p, resumed.p)) < 1e-10
+def test_nonlinear_problem_works_again_after_a_singular_jacobian():
+    V = el.functionspace(mesh := meshes.square(3))
+    u, v, c = fem.Function(V), ufl.TestFunction(V), fem.Constant(mesh, 0.0)
+    F = (c * (1 + ufl.dot(u, u)) * ufl.inner(ufl.grad(u), ufl.grad(v)) - v[0]) * ufl.dx
+    bcs = [el.dirichletbc((0, 0), everywhere, V)]
+    problem = el.NonlinearProblem(F, u, bcs=bcs, petsc_options_prefix="again_")
+    with pytest.raises(RuntimeError, match="singular"):
+        problem.solve()
+    c.value = 1.0
+    again = problem.solve().copy()
+    u.x.array[:] = 0
+    fresh = el.NonlinearProblem(F, u, bcs=bcs, petsc_options_prefix="fresh_")
+    assert distance(again, fresh.solve()) < 1e-10
+    with pytest.raises(AttributeError, match="`bcs` is fixed"):
+        problem.bcs = []

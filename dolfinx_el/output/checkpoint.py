@@ -4,7 +4,7 @@ A cell is known by its corners in sorted order, and a field by its values at tha
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Integral
 from pathlib import Path
 from typing import Protocol
@@ -23,7 +23,11 @@ from dolfinx_el.spaces.function_space import FunctionSpace
 
 
 class State(Protocol):
-    """What a checkpoint saves and restores."""
+    """What a checkpoint saves and restores.
+
+    A name that begins with "optional " may be missing from the file or from the state. So a state
+    can grow, and still read its older files.
+    """
 
     clock: dict[str, float]
     """Numbers such as the time, the step count and the step size. Reading assigns it."""
@@ -93,7 +97,8 @@ def read_checkpoint(path: PathLike, state: State) -> None:
         nodes = positions.shape[1]
         values = rows[:, start : start + nodes * components].reshape(-1, nodes, components)
         values = np.take_along_axis(values, positions, axis=1)
-        cellwise.set_nodal_values(fields[entry["name"]], entry["degree"], values)
+        if entry["name"] in fields:
+            cellwise.set_nodal_values(fields[entry["name"]], entry["degree"], values)
         start += nodes * components
 
 
@@ -127,17 +132,21 @@ def _check_fit(path: Path, header: Header, state: State, mesh: Mesh) -> None:
         )
 
     saved = {entry["name"]: entry for entry in header["fields"]}
-    if saved.keys() != state.fields.keys():
+    if _required(saved) != _required(state.fields):
         raise refuse("other fields", sorted(saved), sorted(state.fields))
     for name, u in state.fields.items():
         for key, value in _kind(u).items():
-            if saved[name][key] != value:
+            if name in saved and saved[name][key] != value:
                 raise refuse(f"another {key} for '{name}'", saved[name][key], value)
-    if not header["clock"].keys() >= state.clock.keys():
+    if not header["clock"].keys() >= _required(state.clock):
         raise refuse("another clock", sorted(header["clock"]), sorted(state.clock))
     cells = mesh.topology.index_map(2).size_global
     if header["cells"] != cells:
         raise refuse("a different mesh", f"{header['cells']} cells", cells)
+
+
+def _required(names: Iterable[str]) -> set[str]:
+    return {name for name in names if not name.startswith("optional ")}
 
 
 def _sorted_corners(mesh: Mesh) -> tuple[FloatArray, IntArray]:

@@ -47,8 +47,11 @@ class Boundary:
             elif isinstance(bc, Velocity):
                 self.velocities[bc] = DirichletBC(_AT_REST, selected, space)
                 self.essential.append(self.velocities[bc])
-            else:
-                self.essential.append(DirichletBC(_AT_REST, selected, space, "normal"))
+            elif isinstance(bc, Slip):
+                slip = DirichletBC(
+                    _AT_REST, selected, space, "normal", corner_angle=bc.corner_angle
+                )
+                self.essential.append(slip)
         self._settings = [
             (bc, name, setting)
             for bc, _ in named

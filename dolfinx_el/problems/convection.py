@@ -1,17 +1,24 @@
-"""The upwinded convection term of an H(div) velocity."""
+"""The convection term: one of the forms in the cells, and what enters through the boundary."""
+
+from functools import cached_property
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import meshtags
 
+from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.problems.boundary import Boundary
-from dolfinx_el.solvers.assembly import require_ghost_cells
+from dolfinx_el.problems.rotational import Rotational
+from dolfinx_el.problems.upwind import Upwind
+from dolfinx_el.solvers.equation import Action, local_vector
 from dolfinx_el.spaces.data import Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
 
-_INLET, _OUTLET = 1, 2
+FORMS: dict[str, type[Upwind | Rotational]] = {"upwind": Upwind, "rotational": Rotational}
+_INLET, _OUTLET, _OPENING = 1, 2, 3
+_SLANT = 0.15  # the tangent of the angle at which entering flow meets half the resistance
 
 
 class Convection:
@@ -20,24 +27,34 @@ class Convection:
     Args:
         space: The velocity space.
         boundary: The flow's conditions.
+        name: A key of `FORMS`.
+
+    Attributes:
+        has_edge_terms: Whether the form has terms on the edges between cells. They double a
+            matrix's entries, so a preconditioner does without them where it can.
     """
 
-    def __init__(self, space: FunctionSpace, boundary: Boundary) -> None:
-        require_ghost_cells(space.mesh)
-        inlets, tractions = list(boundary.velocities.values()), boundary.tractions
-        self._space, self._inlets, self._triangulation = space, inlets, space.triangulation()
+    def __init__(self, space: FunctionSpace, boundary: Boundary, name: str) -> None:
+        if not isinstance(name, str) or name not in FORMS:
+            raise ValueError(f"Unknown convection {name!r}. Choose one of {tuple(FORMS)}.")
+        element = space.family.element
+        self._inside = FORMS[name](space)
+        self.has_edge_terms = self._inside.has_edge_terms
+        self._space, self._triangulation = space, boundary.triangulation
+        self._inlets = list(boundary.velocities.values())
+
         marks = np.zeros(len(self._triangulation.boundary))
-        for inlet in inlets:
+        for inlet in self._inlets:
             marks[inlet.selected] = _INLET
-        for bc, selected in tractions:
-            if bc.value is None if bc.backflow is None else bc.backflow:
-                marks[selected] = _OUTLET
+        for bc, selected in boundary.tractions:
+            if bc.backflow or (bc.backflow is None and bc.value is None):
+                marks[selected] = _OUTLET if bc.backflow else _OPENING
         marks = self._triangulation.edges.sum_at(self._triangulation.boundary_edges, marks)
         facets = np.flatnonzero(marks)
         tags = meshtags(space.mesh, 1, facets, marks[facets].astype(np.int32))
-        self._degree = space.family.element.embedded_superdegree
-        self._edge_degree = 2 * self._degree + space.family.element.embedded_subdegree
-        self._ds = ufl.ds(domain=space.mesh, subdomain_data=tags, degree=self._edge_degree)
+        degree = 2 * element.embedded_superdegree + element.embedded_subdegree
+        self._ds = ufl.ds(domain=space.mesh, subdomain_data=tags, degree=degree)
+        self._area = fem.Constant(space.mesh, self._triangulation.area)
         # The normal trace of a carrier function is a polynomial on each edge, free of the others.
         # This one's holds the tangential velocity of the inlets.
         self._swirl = fem.Function(space)
@@ -54,15 +71,66 @@ class Convection:
             self._swirl.x.array[dofs] = along @ ref.EDGE_MOMENTS[: dofs.shape[1]].T
         self._swirl.x.array[:] = space.dofs.sum(self._swirl.x.array)
 
-    def form(self, w: fem.Function, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.Form:
-        """Return the term, which is affine in u because of the inflow data."""
+    def term(self, u: fem.Function, v: ufl.core.expr.Expr, edges: bool = True) -> ufl.Form:
+        """Return (u·∇u, v), with the inlets' data."""
+        return self.form(u, u, v, edges) - self._carried_in(u, v)
+
+    def form(
+        self, w: fem.Function, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr, edges: bool = True
+    ) -> ufl.Form:
+        """Return the part that is linear in u."""
+        return self._inside.form(w, u, v, edges) + self._on_boundary(w, u, v)
+
+    def action(self, w: FloatArray, edges: bool = True) -> Action:
+        """Return `form` for a wind, as a function of u that assembles no matrix."""
+        inside, (wind, velocity, on_boundary, _) = self._inside.action(w, edges), self._compiled
+        w = w.copy()
+
+        def apply(u: FloatArray) -> FloatArray:
+            wind.x.array[:], velocity.x.array[:] = w, u
+            fem.assemble_vector(result := inside(u), on_boundary)
+            return result
+
+        return apply
+
+    def source(self, w: FloatArray) -> FloatArray:
+        """Return the momentum that a wind carries in from the inlets' data."""
+        wind, _, _, carried_in = self._compiled
+        wind.x.array[:] = w
+        return local_vector(carried_in, len(w))
+
+    def _on_boundary(
+        self, w: fem.Function, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr
+    ) -> ufl.Form:
         n = ufl.FacetNormal(self._space.mesh)
-        t, speed = ufl.perp(n), ufl.dot(w, n)
-        inflow = ufl.max_value(-speed, 0)
-        upwinded = abs(speed("+")) / 2 * ufl.jump(v) - speed("+") * ufl.avg(v)
+        t, inflow = ufl.perp(n), ufl.max_value(-ufl.dot(w, n), 0)
+        # Fluid may rightly enter by an opening: at right angles, as into a channel, or as a
+        # uniform stream. An eddy that reaches back in does neither.
+        slanted = _switch(ufl.dot(w, t) ** 2, (_SLANT * ufl.dot(w, n)) ** 2)
+        uneven = _switch(self._area * ufl.inner(ufl.grad(w), ufl.grad(w)), ufl.dot(w, w) / 10)
+        backflow = inflow / 2 * ufl.dot(u, v)
         return (
-            ufl.dot(ufl.grad(u) * w, v) * ufl.dx(degree=3 * self._degree - 1)
-            + ufl.dot(ufl.jump(u), upwinded) * ufl.dS(degree=self._edge_degree)
-            + inflow * (ufl.dot(u, t) - ufl.dot(self._swirl, n)) * ufl.dot(v, t) * self._ds(_INLET)
-            + inflow / 2 * ufl.dot(u, v) * self._ds(_OUTLET)
+            self._inside.on_boundary(w, u, v, self._ds)
+            + inflow * ufl.dot(u, t) * ufl.dot(v, t) * self._ds(_INLET)
+            + backflow * self._ds(_OUTLET)
+            + slanted * uneven * backflow * self._ds(_OPENING)
         )
+
+    def _carried_in(self, w: fem.Function, v: ufl.core.expr.Expr) -> ufl.Form:
+        n = ufl.FacetNormal(self._space.mesh)
+        inflow = ufl.max_value(-ufl.dot(w, n), 0)
+        return inflow * ufl.dot(self._swirl, n) * ufl.dot(v, ufl.perp(n)) * self._ds(_INLET)
+
+    @cached_property
+    def _compiled(self) -> tuple[fem.Function, fem.Function, fem.Form, fem.Form]:
+        w, u, v = (
+            fem.Function(self._space),
+            fem.Function(self._space),
+            ufl.TestFunction(self._space),
+        )
+        return w, u, fem.form(self._on_boundary(w, u, v)), fem.form(self._carried_in(w, v))
+
+
+def _switch(a: ufl.core.expr.Expr, b: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """Return a smooth function that is 0 where a ≪ b, and 1 where a ≫ b."""
+    return a**2 / (a**2 + b**2 + 1e-200)

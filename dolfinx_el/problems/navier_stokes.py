@@ -17,8 +17,10 @@ from dolfinx_el.problems.convection import Convection
 from dolfinx_el.problems.fluid import Density, Fluid
 from dolfinx_el.problems.forcing import Forcing
 from dolfinx_el.problems.solution import Solution
+from dolfinx_el.solvers.compiler import vectorised
 from dolfinx_el.solvers.continuation import continue_to_one
-from dolfinx_el.solvers.nonlinear import NonlinearProblem
+from dolfinx_el.solvers.equation import local_vector
+from dolfinx_el.solvers.frugal_newton import FrugalNewton
 from dolfinx_el.solvers.options import Settings
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.function_space import functionspace
@@ -33,10 +35,11 @@ _NEWTON = {"snes_linesearch_type": "basic", "snes_max_it": 15, "snes_divergence_
 class NavierStokesProblem:
     """Steady flow, by Newton's method in the divergence-free basis.
 
-    The arguments are those of `StokesProblem`, and `petsc_options` go to PETSc's SNES. Under MPI
-    the mesh needs ghost cells.
+    The arguments are those of `StokesProblem`, and `petsc_options` go to PETSc's SNES.
 
     Args:
+        convection: "upwind" damps what the mesh cannot resolve, and under MPI needs ghost cells.
+            "rotational" conserves energy, but needs a mesh that resolves the flow.
         continuation: Whether to approach the viscosity from above when Newton's method fails.
     """
 
@@ -49,6 +52,7 @@ class NavierStokesProblem:
         rho: Density = 1.0,
         bcs: Sequence[BoundaryCondition] = (),
         element: str = "EL",
+        convection: str = "upwind",
         symmetric_gradient: bool = False,
         quadrature_degree: int | None = None,
         continuation: bool = True,
@@ -60,15 +64,27 @@ class NavierStokesProblem:
         self._fluid = fluid = Fluid(V, nu, rho, symmetric_gradient)
         self._boundary = boundary = Boundary(V, bcs)
         self._forcing = forcing = Forcing(V, boundary, f, quadrature_degree)
-        self._convection = convection = Convection(V, boundary)
+        self._convection = inertia = Convection(V, boundary, convection)
         boundary.require_unique_flow(symmetric_gradient)
 
         u, v = fem.Function(V, name="velocity"), ufl.TestFunction(V)
-        momentum = fluid.rho * (convection.form(u, u, v) + fluid.diffusion(u, v)) - forcing.work(v)
+        stokes = fluid.rho * fluid.diffusion(u, v) - forcing.work(v)
+        momentum = fluid.rho * inertia.term(u, v) + stokes
         self._solution = Solution(u, momentum, fluid, boundary, forcing)
-        self._nonlinear = NonlinearProblem(
+
+        compiled = fem.form(stokes, jit_options=vectorised())
+
+        def residual(x: FloatArray) -> FloatArray:
+            convected = fluid.rho.value * (inertia.action(x)(x) - inertia.source(x))
+            return V.dofs.sum(convected + local_vector(compiled, len(x)))
+
+        self._nonlinear = FrugalNewton(
             momentum,
             u,
+            sketch=fluid.rho * inertia.term(u, v, edges=False) + stokes
+            if inertia.has_edge_terms
+            else None,
+            residual=residual,
             bcs=boundary.essential,
             divergence_free=True,
             petsc_options={**_NEWTON, **(petsc_options or {})},

@@ -2,8 +2,10 @@
 
 from functools import cached_property
 
+import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import meshtags
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import total
@@ -12,7 +14,7 @@ from dolfinx_el.problems.fluid import Fluid
 from dolfinx_el.problems.forcing import Forcing
 from dolfinx_el.problems.reactions import Reactions
 from dolfinx_el.spaces.function_space import pressure_space
-from dolfinx_el.spaces.triangulation import Where
+from dolfinx_el.spaces.triangulation import Triangulation, Where
 
 
 class Solution:
@@ -55,4 +57,26 @@ class Solution:
     def _reactions(self) -> Reactions:
         (v,) = self.momentum.arguments()
         residual = self.momentum - self.p * ufl.div(v) * ufl.dx
-        return Reactions(residual, self.fluid.strain(self.u), self.boundary.essential)
+        residual = _near_boundary(residual, self.boundary.triangulation)
+        return Reactions(residual, self.fluid.strain(self.u), self.boundary.essential, self.p)
+
+
+def _near_boundary(form: ufl.Form, triangulation: Triangulation) -> ufl.Form:
+    """Restrict a form to the two layers of cells that hold the test functions of every force."""
+    vertices, is_near = triangulation.end_vertices(triangulation.boundary), np.zeros(0, dtype=bool)
+    for _ in range(2):
+        is_near = triangulation.vertices.sum_at(vertices)[triangulation.cell_vertices].any(axis=1)
+        vertices = triangulation.cell_vertices[is_near]
+    edges = triangulation.edges.sum_at(triangulation.cell_edges[is_near])
+    tags = {
+        kind: meshtags(triangulation.mesh, dim, np.flatnonzero(marks).astype(np.int32), 1)
+        for kind, dim, marks in (("cell", 2, is_near), ("interior_facet", 1, edges))
+    }
+    return ufl.Form(
+        [
+            integral.reconstruct(subdomain_id=1, subdomain_data=tags[integral.integral_type()])
+            if integral.integral_type() in tags and integral.subdomain_id() == "everywhere"
+            else integral
+            for integral in form.integrals()
+        ]
+    )

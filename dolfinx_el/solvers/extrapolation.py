@@ -1,33 +1,55 @@
-"""A function's last few values in time, and what they predict."""
+"""Polynomials in time through a function's last few values."""
 
 import math
-from collections.abc import Sequence
-
-from dolfinx import fem
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
 from dolfinx_el.arrays import FloatArray
+from dolfinx_el.solvers.acceleration import combine
+
+_CLOSEST = 0.2  # of a step: values that are closer in time would magnify each other's errors
 
 
-class History:
-    """The last values of a function, newest first. Their times are kept by the caller.
+class Nodes(NamedTuple):
+    """Values, newest first, and how long before the present each held."""
 
-    Attributes:
-        values: One function for each remembered time.
-    """
+    ages: Sequence[float]
+    values: Sequence[FloatArray]
 
-    def __init__(self, space: fem.FunctionSpace, length: int) -> None:
-        self.values = [fem.Function(space) for _ in range(length)]
+    def newest(self, count: int) -> "Nodes":
+        """Return the first few."""
+        return Nodes(self.ages[:count], self.values[:count])
 
-    def record(self, dofs: FloatArray) -> None:
-        """Remember a new value, and forget the oldest."""
-        for older, newer in zip(self.values[:0:-1], self.values[-2::-1], strict=True):
-            older.x.array[:] = newer.x.array
-        self.values[0].x.array[:] = dofs
+    def spaced_for(self, length: float) -> "Nodes":
+        """Return the newest, and those others that are far enough apart for a step of a length."""
+        kept = [0]
+        for index, age in enumerate(self.ages):
+            if age - self.ages[kept[-1]] >= _CLOSEST * length:
+                kept.append(index)
+        return Nodes([self.ages[i] for i in kept], [self.values[i] for i in kept])
 
-    def predict(self, times: Sequence[float], t: float, out: fem.Function) -> None:
-        """Evaluate at t the polynomial through the newest values, one for each of `times`."""
-        times = times[: len(self.values)]
-        out.x.array[:] = 0
-        for own, value in zip(times, self.values, strict=False):
-            weight = math.prod((t - other) / (own - other) for other in times if other != own)
-            out.x.array[:] += weight * value.x.array
+    def weights(self, ahead: float) -> list[float]:
+        """Return each value's weight in their polynomial, at a time ahead of the present."""
+        return [
+            math.prod((ahead + other) / (other - own) for other in self.ages if other != own)
+            for own in self.ages
+        ]
+
+    def predict(self, ahead: float) -> FloatArray:
+        """Return the value of their polynomial at a time ahead of the present."""
+        return combine(self.weights(ahead), self.values)
+
+    def predict_cautiously(self, ahead: float, norm: Callable[[FloatArray], float]) -> FloatArray:
+        """Predict, but without the highest degrees if they add more than the ones below.
+
+        They do where the steps do not resolve the function, and would then only magnify noise.
+        """
+        predictions = (self.newest(n).predict(ahead) for n in range(len(self.ages), 0, -1))
+        if len(self.ages) < 3:
+            return next(predictions)
+        terms = ((higher, norm(higher - lower)) for higher, lower in pairwise(predictions))
+        for (prediction, added), (_, added_below) in pairwise(terms):
+            if added <= added_below:
+                return prediction
+        return self.values[0].copy()

@@ -12,14 +12,16 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
 from dolfinx_el.arrays import FloatArray
+from dolfinx_el.attributes import settable
 from dolfinx_el.solvers.assembly import Blocks, assemble_carrier_vector, compile_form
 from dolfinx_el.solvers.failures import explain, reason_name, with_enough_workspace
 from dolfinx_el.solvers.options import LU, Options, Settings
 from dolfinx_el.solvers.smoothing import admit_smoothly
-from dolfinx_el.solvers.system import System, as_blocks
+from dolfinx_el.solvers.system import System, as_blocks, constants_of
 from dolfinx_el.spaces.create import Condition
 
 
+@settable()
 class NonlinearProblem(System):
     """The problem F(u; v) = 0, with the arguments of `dolfinx.fem.petsc.NonlinearProblem`.
 
@@ -73,7 +75,9 @@ class NonlinearProblem(System):
         jacobian = as_blocks(fem.forms.derivative_block(F, u) if J is None else J, 2)
         super().__init__(functions, jacobian, as_blocks(P, 2), bcs, kind, divergence_free, options)
         self._forms = [compile_form(form, **options) for form in residuals]
+        self._constants += constants_of([residuals])
         self._start = [w.x.array.copy() for w in functions]
+        self._is_assembled_at_start = False
 
         self._options = Options(petsc_options_prefix, {**LU, "snes_rtol": 1e-10}, petsc_options)
         self._solver = PETSc.SNES().create(self._comm)
@@ -118,33 +122,38 @@ class NonlinearProblem(System):
         Raises:
             RuntimeError: If Newton's method fails. The message has its residuals.
         """
+        self._is_assembled_at_start = not self._operator.matrix
         self._begin()
         if self._x.getSize():
             if not self._has_own_floor:
                 self._solver.setTolerances(atol=self._round_off())
             self._solver.setConvergenceHistory(reset=True)
             self._solver.setErrorIfNotConverged(False)  # the error below says more
-            with_enough_workspace(
-                self._solver.getKSP(), self._options, lambda: self._solver.solve(None, self._x)
-            )
+            with_enough_workspace(self._solver.getKSP(), self._options, self._iterate)
             self._move_to(self._x)
             if self._solver.getConvergedReason() < 0:
                 raise RuntimeError(self._failure())
         self._finish()
         return self._u
 
+    def _iterate(self) -> None:
+        self._solver.solve(None, self._x)
+
     def _begin(self) -> None:
         """Take the guess, once it is admissible, as the origin of the unknowns."""
         self._x.zeroEntries()
         self._admit_guess()
         if not self._operator.matrix:
-            self._assemble_matrices(self._solver.getKSP())
-            me = weakref.proxy(self)
-            matrices = self._operator.matrix, (self._preconditioner or self._operator).matrix
-            self._solver.setJacobian(lambda _, x, *__: me._evaluate_jacobian(x), *matrices)
+            self._create_jacobian()
         if any(gauge.active for gauge in self._gauges):
             self._probe_constraint()
             self._admit_guess()
+
+    def _create_jacobian(self) -> None:
+        self._assemble_matrices(self._solver.getKSP())
+        me = weakref.proxy(self)
+        matrices = self._operator.matrix, (self._preconditioner or self._operator).matrix
+        self._solver.setJacobian(lambda _, x, *__: me._evaluate_jacobian(x), *matrices)
 
     def _admit_guess(self) -> None:
         for subspace, u in zip(self.subspaces, self._functions, strict=True):
@@ -168,8 +177,10 @@ class NonlinearProblem(System):
         self._reduce(self._residuals(), out)
 
     def _evaluate_jacobian(self, x: PETSc.Vec) -> None:
-        self._move_to(x)
-        self._assemble_matrices(self._solver.getKSP())
+        if not self._is_assembled_at_start or x.norm() > 0:
+            self._move_to(x)
+            self._assemble_matrices(self._solver.getKSP())
+        self._is_assembled_at_start = False
 
     def _round_off(self) -> float:
         """Return the residual norm below which a guess is a solution to its last digits."""

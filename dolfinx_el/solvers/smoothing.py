@@ -1,13 +1,31 @@
-"""An admissible initial guess from one that is not."""
+"""Admissible initial values and guesses from ones that are not."""
+
+from petsc4py import PETSc
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import anywhere
-from dolfinx_el.solvers.linear import DefiniteProblem
+from dolfinx_el.solvers.assembly import ReducedForm, assemble_carrier_vector
+from dolfinx_el.solvers.compiler import vectorised
+from dolfinx_el.solvers.inverse import Inverse
+from dolfinx_el.solvers.options import CHOLESKY
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.subspace import Subspace
+
+
+def project(
+    subspace: Subspace, matrix: PETSc.Mat, residual: FloatArray, u: fem.Function, prefix: str
+) -> None:
+    """Correct a member of a subspace for its residual, given the reduced, definite matrix."""
+    inverse = Inverse(subspace, prefix, CHOLESKY)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    inverse.solver.setOperators(matrix)
+    u.x.array[:] -= inverse(residual)
+    inverse.solver.destroy()
+    subspace.admit(u)
 
 
 def admit_smoothly(subspace: Subspace, u: fem.Function) -> None:
@@ -16,25 +34,23 @@ def admit_smoothly(subspace: Subspace, u: fem.Function) -> None:
     A divergence-free subspace cancels divergence along paths one cell wide. Where that moves the
     function by more than round-off, it is projected in the broken H¹ norm instead.
     """
-    guess = u.copy()
+    change = u.copy()
     subspace.admit(u)
     if not isinstance(subspace, DivergenceFreeSubspace):
         return
+    change.x.scatter_forward()
+    change.x.array[:] = u.x.array - change.x.array
     size = max(subspace.comm.allgather(np.abs(u.x.array).max(initial=0)))
-    if anywhere(subspace.comm, np.abs(u.x.array - guess.x.array) > 1e-8 * size):
-        guess.x.scatter_forward()
+    if anywhere(subspace.comm, np.abs(change.x.array) > 1e-8 * size):
         V = subspace.space
         area = fem.Constant(V.mesh, subspace.triangulation.area)
         v = ufl.TestFunction(V)
 
-        def product(w: ufl.core.expr.Expr) -> ufl.Form:
-            return (ufl.inner(ufl.grad(w), ufl.grad(v)) + ufl.inner(w, v) / area) * ufl.dx
+        def product(w: ufl.core.expr.Expr) -> fem.Form:
+            dx = ufl.dx(degree=2 * V.family.element.embedded_superdegree - 2)
+            form = (ufl.inner(ufl.grad(w), ufl.grad(v)) + ufl.inner(w, v) / area) * dx
+            return fem.form(form, jit_options=vectorised())
 
-        DefiniteProblem(
-            product(ufl.TrialFunction(V)),
-            product(guess),
-            u=u,
-            bcs=subspace.bcs,
-            petsc_options_prefix="guess_",
-            divergence_free=True,
-        ).solve()
+        matrix = ReducedForm(product(ufl.TrialFunction(V)), subspace, subspace).assemble()
+        project(subspace, matrix, assemble_carrier_vector(product(change), V), u, "guess_")
+        matrix.destroy()
