@@ -195,9 +195,12 @@ def test_a_uniform_stream_passes_through_open_sides_at_any_angle():
 
 def test_a_step_that_collapses_leaves_the_last_good_state():
     def f(x, t):
-        return x[1] / (0.55 - t) ** 3, 0
+        return 1 / (0.55 - t) ** 2, 0
 
-    flow = el.UnsteadyNavierStokesProblem(meshes.square(2), f, nu=1, dt=0.1, tolerance=1e-2)
+    bcs = [el.Traction(everywhere), el.Slip(top), el.Slip(bottom)]
+    flow = el.UnsteadyNavierStokesProblem(
+        meshes.square(2), f, nu=1e3, dt=0.1, bcs=bcs, tolerance=0.02
+    )
     with pytest.raises(RuntimeError, match=r"collapsed .* at t = 0\.5[45]"):
         for t in flow.run(1.0, progress=False):
             last = t, flow.u.copy(), flow.force(top)

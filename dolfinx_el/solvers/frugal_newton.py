@@ -81,9 +81,11 @@ class FrugalNewton(NonlinearProblem):
         if was_factorised and first > self._goal:
             x.array[:], _ = self._improve(x.array_r.copy(), None)
         snes.setTolerances(rtol=0, atol=max(atol, rtol * first))
+        sketch = self._operator  # a line search goes on with its matrix when it is replaced
         try:
             super()._iterate()
         finally:
+            del sketch
             snes.setTolerances(rtol=rtol, atol=atol)
         self._is_factorised = snes.reason > 0 and (was_factorised or snes.its > 0)
 
