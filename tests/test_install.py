@@ -1,4 +1,4 @@
-"""A built wheel and a git URL both install and run outside the checkout."""
+"""A built wheel and a git URL both install, and run the README's example outside the checkout."""
 
 import os
 import shutil
@@ -7,15 +7,16 @@ import sys
 from pathlib import Path
 
 import pytest
+from test_demos import python_blocks
+
+import dolfinx_el as el
 
 ROOT = Path(__file__).parents[1]
 PIP = (sys.executable, "-m", "pip", "--disable-pip-version-check")
 OFFLINE = ("--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir")
-SCRIPT = """
-import dolfinx_el
-from dolfinx_el.meshes.read import read_mesh
-import sys
-print(dolfinx_el.__file__, *read_mesh(sys.argv[1]).physical_groups, sep="\\n")
+REPORT = """
+from importlib.metadata import version
+print(el.__file__, version("dolfinx_el"), el.flux(u, outlet), sep="\\n")
 """
 
 
@@ -56,10 +57,17 @@ def test_installed_package_is_whole_typed_and_runs(distribution, tmp_path):
     run(*PIP, "install", *OFFLINE, "--target", site, distribution(source), cwd=tmp_path)
 
     path = os.pathsep.join(filter(None, [str(site), os.environ.get("PYTHONPATH")]))
-    mesh = ROOT / "demos/meshes/channel.msh"
-    output = run(sys.executable, "-c", SCRIPT, mesh, cwd=tmp_path, PYTHONPATH=path)
-    location, *groups = output.splitlines()
+    shutil.copytree(ROOT / "demos/meshes", tmp_path / "demos/meshes")
+    (example,) = python_blocks(ROOT / "README.md")
+    output = run(sys.executable, "-c", example + REPORT, cwd=tmp_path, PYTHONPATH=path)
+    *_, location, version, outflow = output.splitlines()
     assert Path(location) == site / "dolfinx_el/__init__.py"
-    assert "inlet" in groups
+    assert version == el.__version__
+    assert float(outflow) == pytest.approx(0.41 * 2 / 3, rel=1e-12)
     assert (site / "dolfinx_el/py.typed").exists()
     assert modules(site / "dolfinx_el") == modules(source / "dolfinx_el")
+
+
+@pytest.mark.serial
+def test_citation_names_this_version():
+    assert f"version: {el.__version__}" in (ROOT / "CITATION.cff").read_text().splitlines()
