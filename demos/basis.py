@@ -11,7 +11,7 @@
 # %% [markdown]
 # # How the space is built
 #
-# On each triangle an enriched linear velocity is a linear field plus a multiple of
+# On each triangle a velocity of the default element, `"EL"`, is a linear field plus a multiple of
 # $\operatorname{curl}(\lambda_1\lambda_2\lambda_3)$. Across each edge its normal component is
 # continuous, and so is the *mean* of its tangential component. No set of local degrees of freedom
 # describes that, so the space lives inside a larger one that DOLFINx can assemble: the *carrier*.
@@ -69,6 +69,7 @@ el.plot(edge, cell, title=["an edge's function", "a cell's function"], path="out
 # The divergence-free basis keeps the cells' eddies, and trades the edges' functions for one eddy
 # around each interior vertex. In it, Stokes flow is one positive definite system with about 1.5
 # unknowns per cell. Each of its functions is the curl of a function in the plate space `"P2+"`.
+# `"EQ"` and `"P3+"` are related in the same way, one order higher.
 
 # %%
 vertex = basis_function(Z, (0.5 + 0.1 / n, 0.5), 6)

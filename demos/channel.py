@@ -1,5 +1,20 @@
-"""Stokes flow in a channel from a mesh file: parabolic inflow, no-slip walls and an outflow."""
+# ---
+# jupyter:
+#   jupytext:
+#     formats: py:percent
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
 
+# %% [markdown]
+# # A channel from a mesh file
+#
+# Stokes flow with a parabolic inflow, no-slip walls and an outflow. This is what `make demo` runs.
+# As a script it takes a mesh of your own, and the names of its inlet and outlets.
+
+# %%
 import argparse
 import time
 from pathlib import Path
@@ -12,12 +27,14 @@ import ufl
 
 import dolfinx_el as el
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--mesh", type=Path, default=Path(__file__).parent / "meshes/channel.msh")
+IS_SCRIPT = "__file__" in globals()
+HERE = Path(__file__).parent if IS_SCRIPT else Path.cwd()
+parser = argparse.ArgumentParser(description="Stokes flow in a channel from a mesh file.")
+parser.add_argument("--mesh", type=Path, default=HERE / "meshes/channel.msh")
 parser.add_argument("--inlet", default="inlet", help="name or number of a straight boundary")
 parser.add_argument("--outlet", nargs="+", default=["outlet"], help="names or numbers")
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the results")
-args = parser.parse_args()
+args = parser.parse_args(None if IS_SCRIPT else [])
 comm = MPI.COMM_WORLD
 
 
@@ -34,7 +51,10 @@ except (OSError, ValueError) as error:
     raise SystemExit(error if comm.rank == 0 else 1) from None
 read = time.perf_counter()
 
-# A parabola of peak speed 1 between the inlet's ends, along the inward normal.
+# %% [markdown]
+# The inflow is a parabola of peak speed 1 between the inlet's ends, along the inward normal.
+
+# %%
 nodes = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, 1, inlet).ravel(), :2]
 nodes = np.concatenate(comm.allgather(nodes))
 centre = dolfinx.fem.Constant(mesh, (nodes.min(axis=0) + nodes.max(axis=0)) / 2)
@@ -48,6 +68,10 @@ solved = time.perf_counter()
 problem.solve()
 resolved = time.perf_counter()
 
+# %% [markdown]
+# What enters leaves again, to round-off.
+
+# %%
 divergence, gradient = el.norm(ufl.div(u)), el.norm(ufl.grad(u))
 flux_in, flux_out = -el.flux(u, inlet), el.flux(u, outlet)
 cells = mesh.topology.index_map(2).size_global

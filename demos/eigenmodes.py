@@ -35,8 +35,9 @@ values, modes = solve(n)
 el.plot(*modes, title=[f"λ = {value:.2f}" for value in values], path="output/eigenmodes.png")
 
 # %% [markdown]
-# The mesh has the square's symmetry, so the second eigenvalue is exactly double. The errors fall as
-# $h^2$, which a coarser mesh lets us extrapolate away.
+# The mesh has the square's symmetry, so the second eigenvalue is exactly double. With the default
+# element the errors fall as $h^2$, which a coarser mesh lets us extrapolate away. With
+# `element="EQ"` they fall as $h^4$.
 
 # %%
 coarse, _ = solve(n // 2)

@@ -51,7 +51,8 @@ el.plot(u, p, path="output/first_stokes.png")
 
 # %% [markdown]
 # `u` and `p` are ordinary DOLFINx functions, so they go into any UFL expression. The velocity's
-# error falls as $h^2$, but its divergence is zero to round-off on any mesh.
+# error falls as $h^2$, but its divergence is zero to round-off on any mesh. This is the default
+# element, `"EL"`. With `element="EQ"` the error falls as $h^3$, and a parabola is exact.
 
 # %%
 error = el.norm(u - ufl.as_vector(parabola(ufl.SpatialCoordinate(mesh))))

@@ -38,7 +38,8 @@ v, s = ufl.TestFunction(V), ufl.TestFunction(S)
 prandtl, rayleigh = 0.71, fem.Constant(mesh, 0.0)
 
 # %% [markdown]
-# The velocity's tangential part jumps across edges, so its convection needs an upwind term there.
+# The tangential part of an `"EL"` velocity jumps across edges, so its convection needs an upwind
+# term there.
 
 # %%
 speed = dot(u, ufl.FacetNormal(mesh))("+")

@@ -11,9 +11,10 @@
 # %% [markdown]
 # # A plate
 #
-# The stream functions of our velocities form a space of their own, `"P2+"`: continuous quadratics
-# plus a bubble, whose normal derivative is continuous in the mean on each edge. That is enough for
-# the plate equation $\Delta^2 w = g$, with no penalty term.
+# The stream functions of enriched linear velocities form a space of their own, `"P2+"`: continuous
+# quadratics plus a bubble, whose normal derivative is continuous in the mean on each edge. That is
+# enough for the plate equation $\Delta^2 w = g$, with no penalty term. For a smooth deflection,
+# `element="P3+"` is far more accurate: its error falls as $h^4$, and not as $h^2$.
 
 # %%
 from mpi4py import MPI
@@ -50,7 +51,7 @@ el.plot(clamped, balcony, title=["clamped", "balcony"], path="output/plate.png")
 # %% [markdown]
 # A free plate has three rigid motions. The modes after them vanish along Chladni's figures.
 
-# %%
+# %% tags=["gallery"]
 values, modes = el.BiharmonicEigenproblem(mesh, bcs=[free], poisson_ratio=0.3).solve(9)
 el.plot(
     *modes[3:], title=[f"ω = {value**0.5:.2f}" for value in values[3:]], path="output/chladni.png"

@@ -33,7 +33,7 @@ nu = fem.Constant(mesh, 1.0)
 exact = ufl.curl((x * (1 - x) * y * (1 - y)) ** 2)
 f = -nu * div(grad(exact)) + grad(x**5 + y**5)
 
-ours = el.StokesProblem(mesh, f, nu=nu)
+ours = el.StokesProblem(mesh, f, nu=nu, element="EQ")
 
 # %% [markdown]
 # `el.LinearProblem` takes ordinary spaces too. Here is Taylor–Hood, with one pressure pinned.
@@ -52,7 +52,7 @@ taylor_hood = el.LinearProblem(
 
 # %%
 viscosities = [1.0, 1e-2, 1e-4, 1e-6]
-errors, flows = {"enriched linear": [], "Taylor–Hood": []}, {}
+errors, flows = {"EQ": [], "Taylor–Hood": []}, {}
 for nu.value in viscosities:
     for name, problem in zip(errors, (ours, taylor_hood), strict=True):
         flows[name], _ = problem.solve()
@@ -66,7 +66,8 @@ if mesh.comm.rank == 0:
     ax.legend()
 
 # %% [markdown]
-# Taylor–Hood is of higher order, and wins at $\nu = 1$. At $\nu = 10^{-6}$ its flow is noise.
+# The two are of the same order, and at $\nu = 1$ Taylor–Hood's error is a little smaller. At
+# $\nu = 10^{-6}$ its flow is noise.
 
-# %%
+# %% tags=["gallery"]
 el.plot(*flows.values(), title=list(flows), path="output/pressure_robustness.png")
