@@ -1,7 +1,7 @@
 # Every target sets up what it needs: see scripts/with-python. ARGS goes to the script or to pytest.
 WITH := bash scripts/with-python
 
-.PHONY: demo test lint paper bench notebooks
+.PHONY: demo test lint paper bench notebooks docs
 
 demo:
 	@$(WITH) "" python demos/channel.py $(ARGS)
@@ -22,3 +22,7 @@ bench:
 
 notebooks:
 	@$(WITH) notebooks python scripts/notebooks.py $(ARGS)
+
+docs: notebooks
+	@$(WITH) docs python -m sphinx -q -E --fail-on-warning -d build/doctrees docs output/site
+	@echo output/site/index.html
