@@ -24,5 +24,6 @@ notebooks:
 	@$(WITH) notebooks python scripts/notebooks.py $(ARGS)
 
 docs: notebooks
-	@$(WITH) docs python -m sphinx -q -E --fail-on-warning -d build/doctrees docs output/site
+	@rm -rf output/site
+	@$(WITH) docs python -m sphinx -q --fail-on-warning -d output/site/.doctrees docs output/site
 	@echo output/site/index.html

@@ -86,5 +86,5 @@ report(f"flux      in {flux_in:.12g}, out {flux_out:.12g}, difference {flux_in -
 
 fields, picture = (args.output / f"{args.mesh.stem}.{suffix}" for suffix in ("pvd", "png"))
 el.write(fields, u, p)
+report(f"writing   {fields} for ParaView, and {picture}")
 el.plot(u, p, path=picture)
-report(f"wrote     {fields} for ParaView, and {picture}")

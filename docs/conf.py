@@ -23,7 +23,7 @@ extensions = [
 
 myst_enable_extensions = ["attrs_block", "dollarmath"]
 myst_heading_anchors = 3
-smartquotes_action = "q"  # leaves the two hyphens of an option alone
+smartquotes_action = "D"  # dashes only: the quotes in docstrings are Python's
 
 nb_execution_mode = "off"  # scripts/notebooks.py has run the demos
 nb_merge_streams = True
@@ -42,4 +42,5 @@ html_theme = "furo"
 html_title = f"{project} {release}"
 html_static_path = ["site/static"]
 html_css_files = ["site.css"]
+html_copy_source = False
 html_show_copyright = False
