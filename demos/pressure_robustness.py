@@ -66,7 +66,7 @@ if mesh.comm.rank == 0:
     ax.legend()
 
 # %% [markdown]
-# The two are of the same order, and at $\nu = 1$ Taylor–Hood's error is a little smaller. At
+# The two are of the same order, and at $\nu = 1$ Taylor–Hood's error is the smaller one. At
 # $\nu = 10^{-6}$ its flow is noise.
 
 # %% tags=["gallery"]
