@@ -5,9 +5,11 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from dolfinx_el.arrays import BoolArray
+from dolfinx_el.arrays import IntArray
+from dolfinx_el.parallel import anywhere
 from dolfinx_el.spaces.conditions import CORNER_ANGLE
 from dolfinx_el.spaces.data import Data
+from dolfinx_el.spaces.periodic import Periodic, Seam, find_seam
 from dolfinx_el.spaces.triangulation import Triangulation, Where
 
 
@@ -18,9 +20,12 @@ class BoundaryCondition:
     where: Where
 
 
+type Condition = BoundaryCondition | Periodic
+
+
 @dataclass(eq=False)
 class Velocity(BoundaryCondition):
-    """The fluid's velocity is `value`: an inflow, or a moving wall."""
+    """The fluid's velocity is `value`: an inflow, or a wall, which may lie inside the mesh."""
 
     value: Data
 
@@ -77,20 +82,37 @@ class Free(BoundaryCondition):
 
 
 def divide_boundary(
-    triangulation: Triangulation, bcs: Sequence[BoundaryCondition], kinds: tuple[type, ...]
-) -> tuple[BoolArray, list[tuple[BoundaryCondition, BoolArray]]]:
-    """Return the boundary sides that no condition names, and each condition with its sides.
+    triangulation: Triangulation, bcs: Sequence[Condition], kinds: tuple[type, ...]
+) -> tuple[IntArray, list[tuple[BoundaryCondition, IntArray]], Seam | None]:
+    """Return the boundary sides that no condition names, each condition with its sides, and the seam.
 
     Where conditions overlap, the later one wins.
     """
-    if isinstance(bcs, BoundaryCondition):
+    if isinstance(bcs, BoundaryCondition | Periodic):
         raise TypeError(f"`bcs` must be a list, as in bcs=[{type(bcs).__name__}(...)].")
-    bcs, winners = list(bcs), np.full(len(triangulation.boundary), -1)
-    for index, bc in enumerate(bcs):
+    listed: list[Periodic | IntArray] = []
+    named: list[tuple[BoundaryCondition, IntArray]] = []
+    for bc in bcs:
+        if isinstance(bc, Periodic):
+            listed.append(bc)
+            continue
         if not isinstance(bc, kinds):
             raise TypeError(
-                f"This problem takes {', '.join(kind.__name__ for kind in kinds)} conditions, not "
-                f"{type(bc).__name__}."
+                f"This problem takes {', '.join(kind.__name__ for kind in kinds)} and Periodic "
+                f"conditions, not {type(bc).__name__}."
             )
-        winners[triangulation.locate(bc.where)] = index
-    return winners < 0, [(bc, winners == index) for index, bc in enumerate(bcs)]
+        sides = triangulation.locate(bc.where)
+        inside = anywhere(triangulation.comm, ~np.isin(sides, triangulation.boundary))
+        if inside and not isinstance(bc, Velocity | Clamped | SimplySupported):
+            raise ValueError(
+                f"{type(bc).__name__} holds only on boundary facets, but `where` selects interior "
+                "ones. Intersect it with dolfinx.mesh.exterior_facet_indices(mesh.topology)."
+            )
+        listed.append(sides)
+        named.append((bc, sides))
+    seam = find_seam(triangulation, listed)
+    taken, won = seam.sides if seam else triangulation.boundary[:0], []
+    for condition, sides in reversed(named):
+        won.append((condition, np.setdiff1d(sides, taken)))
+        taken = np.union1d(taken, sides)
+    return np.setdiff1d(triangulation.boundary, taken), won[::-1], seam

@@ -65,7 +65,7 @@ class _SchurComplement:
         family = find_family("EL" if element == "V1" else element, velocity=True)
         V = functionspace(mesh, family.name)
         collect_and_watch(self, mesh)
-        walls = np.ones(len(V.triangulation().boundary), dtype=bool)
+        walls = V.triangulation().boundary
         velocities = ConstrainedSubspace(V, [DirichletBC((0.0, 0.0), walls, V)])
         legendre = basix.ufl.element(
             "DG", "triangle", family.pressure_degree, basix.LagrangeVariant.legendre

@@ -11,23 +11,23 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.elements import reference as ref
 from dolfinx_el.elements.families import find_family
 from dolfinx_el.parallel import anywhere, collective
 from dolfinx_el.problems.conditions import (
-    BoundaryCondition,
     Clamped,
+    Condition,
     Free,
     SimplySupported,
     divide_boundary,
 )
-from dolfinx_el.problems.rigid_motions import centred_ends, holds_every_piece
+from dolfinx_el.problems.rigid_motions import require_support
 from dolfinx_el.solvers.eigen import Eigensolver
 from dolfinx_el.solvers.linear import DefiniteProblem
 from dolfinx_el.solvers.options import Settings
-from dolfinx_el.spaces.conditions import Constraints, DirichletBC
+from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.function_space import functionspace
+from dolfinx_el.spaces.joined import Essential, join
 from dolfinx_el.spaces.load import Load
 from dolfinx_el.spaces.points import locate_points
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
@@ -41,21 +41,27 @@ class Plate:
     """
 
     def __init__(
-        self, mesh: Mesh, bcs: Sequence[BoundaryCondition], poisson_ratio: float, element: str
+        self, mesh: Mesh, bcs: Sequence[Condition], poisson_ratio: float, element: str
     ) -> None:
         if not -1 < poisson_ratio < 1:
             raise ValueError(f"poisson_ratio must lie between -1 and 1, but is {poisson_ratio}.")
         self.V = functionspace(mesh, find_family(element, velocity=False).name)
         self._triangulation = self.V.triangulation()
-        unnamed, named = divide_boundary(self._triangulation, bcs, (Clamped, SimplySupported, Free))
+        unnamed, named, seam = divide_boundary(
+            self._triangulation, bcs, (Clamped, SimplySupported, Free)
+        )
         self._supports = {
-            bc: DirichletBC(0.0, selected, self.V)
+            bc: DirichletBC(0.0, sides, self.V)
             if isinstance(bc, Clamped)
-            else DirichletBC(0.0, selected, self.V, "value", corner_angle=bc.corner_angle)
-            for bc, selected in named
+            else DirichletBC(0.0, sides, self.V, "value", corner_angle=bc.corner_angle)
+            for bc, sides in named
             if isinstance(bc, Clamped | SimplySupported)
         }
-        self._essential = [DirichletBC(0.0, unnamed, self.V), *self._supports.values()]
+        self._essential: list[Essential] = [
+            DirichletBC(0.0, unnamed, self.V),
+            *self._supports.values(),
+        ]
+        self._essential += [seam] if seam else []
 
         w, v = (ufl.grad(ufl.grad(a(self.V))) for a in (ufl.TrialFunction, ufl.TestFunction))
         sigma = fem.Constant(mesh, float(poisson_ratio))
@@ -73,7 +79,8 @@ class BiharmonicProblem(Plate):
     Args:
         mesh: A planar mesh of straight triangles.
         g: The load per unit area, over the plate's stiffness.
-        bcs: `Clamped`, `SimplySupported` and `Free` edges. Where they overlap, the later one wins.
+        bcs: `Clamped`, `SimplySupported`, `Free` and `Periodic` edges. Where they overlap, the
+            later one wins.
         element: "P2+", or "P3+", which is one order more accurate.
         poisson_ratio: Poisson's ratio. The exact deflection depends on it only through free
             edges, and simply supported ones that are curved or have given data.
@@ -91,7 +98,7 @@ class BiharmonicProblem(Plate):
         mesh: Mesh,
         g: Data | None = None,
         *,
-        bcs: Sequence[BoundaryCondition] = (),
+        bcs: Sequence[Condition] = (),
         element: str = "P2+",
         poisson_ratio: float = 0.0,
         point_loads: Sequence[tuple[Sequence[float], float]] = (),
@@ -100,7 +107,8 @@ class BiharmonicProblem(Plate):
         petsc_options_prefix: str = "biharmonic_",
     ) -> None:
         super().__init__(mesh, bcs, poisson_ratio, element)
-        self._require_support()
+        joined = join(self.V, self._essential)
+        require_support(joined, self._essential)
         self.g, self.point_loads, self._load = g, point_loads, Load(self.V, quadrature_degree)
         self._linear = DefiniteProblem(
             self._bending,
@@ -134,22 +142,6 @@ class BiharmonicProblem(Plate):
             self._load.add_at_points(forces[hits.points] * hits.shares, hits.cells, hits.reference)
         return self._linear.solve().copy()
 
-    def _require_support(self) -> None:
-        """Refuse supports under which the plate could rise or tilt, as w = 1, x or y."""
-        triangulation = self._triangulation
-        ends, sides = centred_ends(triangulation), triangulation.boundary
-        normals = (
-            ref.clockwise(triangulation.tangents(sides)) / triangulation.lengths(sides)[:, None]
-        )
-        value_given, slope_given = Constraints.of(triangulation, self._essential)
-        values = np.insert(ends, 0, 1.0, axis=2) * value_given[:, None, None]
-        slopes = np.insert(normals, 0, 0.0, axis=1) * slope_given[:, None]
-        if not holds_every_piece(triangulation, np.concatenate([values, slopes[:, None]], axis=1)):
-            raise ValueError(
-                "Nothing holds the plate: it can rise or tilt as a rigid body. On each piece of "
-                "the mesh, clamp an edge, or simply support edges that are not in one line."
-            )
-
 
 class BiharmonicEigenproblem(Plate):
     """The vibration problem Δ²w = λ w, with λ = ω² ρ h / D. A free plate has three zero λ.
@@ -161,7 +153,7 @@ class BiharmonicEigenproblem(Plate):
         self,
         mesh: Mesh,
         *,
-        bcs: Sequence[BoundaryCondition] = (),
+        bcs: Sequence[Condition] = (),
         element: str = "P2+",
         poisson_ratio: float = 0.0,
         petsc_options: Settings | None = None,

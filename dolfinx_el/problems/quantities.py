@@ -14,6 +14,7 @@ from dolfinx_el.solvers.assembly import integrate
 from dolfinx_el.spaces.create import interpolate
 from dolfinx_el.spaces.forest import Forest
 from dolfinx_el.spaces.function_space import functionspace, require_ours
+from dolfinx_el.spaces.lines import upstream_sides
 from dolfinx_el.spaces.triangulation import Triangulation, Where
 
 
@@ -24,9 +25,18 @@ def norm(expression: ufl.core.expr.Expr, quadrature_degree: int | None = None) -
 
 
 def flux(u: fem.Function, where: Where) -> float:
-    """Return the outward flux of a velocity through boundary facets, on every rank."""
+    """Return the flux of a velocity through facets, on every rank.
+
+    Through the boundary, or a closed line of interior facets, the outward flux is positive. Through
+    any other line, that towards larger x is, or towards larger y if its ends are level.
+    """
     triangulation = _triangulation_of(u, "flux")
-    sides = triangulation.boundary[triangulation.locate(where)]
+    sides = triangulation.locate(where)
+    inner = ~np.isin(sides, triangulation.boundary)
+    if anywhere(triangulation.comm, inner):
+        if anywhere(triangulation.comm, ~inner):
+            raise ValueError("`where` mixes boundary and interior facets. Ask for each flux apart.")
+        sides = upstream_sides(triangulation, sides)
     space = u.function_space
     dofs = space.dofmap.list[sides // 3, space.family.local_dofs(1)[sides % 3, 0]]
     return float(total(triangulation.comm, triangulation.outward.ravel()[sides] @ u.x.array[dofs]))
@@ -45,7 +55,8 @@ def stream_function(u: fem.Function) -> fem.Function:
     """Return ψ with u = (∂ψ/∂y, −∂ψ/∂x), and zero at the lowest of the leftmost vertices.
 
     It lies in P3+ for EQ, and otherwise in P2+. It is exact for EL, EQ and sBDFM, and for the other
-    elements it has the velocity's flux on every edge.
+    elements it has the velocity's flux on every edge. In a periodic flow ψ itself is not periodic:
+    it changes across a period by the net flow that passes between the two points.
 
     Raises:
         ValueError: If `u` has a divergence, or a net flux out of a hole.

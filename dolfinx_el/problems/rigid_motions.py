@@ -1,34 +1,96 @@
 """Whether boundary conditions hold a domain against the motions that cost no energy."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from dolfinx_el.arrays import FloatArray
+from dolfinx_el.elements import reference as ref
+from dolfinx_el.spaces.conditions import Constraints
+from dolfinx_el.spaces.curves import Curves
+from dolfinx_el.spaces.joined import Essential, dirichlet_among, seam_among
 from dolfinx_el.spaces.triangulation import Triangulation
 
 
-def centred_ends(triangulation: Triangulation) -> FloatArray:
-    """Return the boundary sides' end points, in units of their piece's size and from its centre."""
-    ends, cells = triangulation.end_points(triangulation.boundary), triangulation.boundary // 3
-    pieces, counts = (
-        triangulation.pieces[cells],
-        triangulation.sum_by_piece(np.ones(len(cells)), cells),
+def require_unique_flow(
+    triangulation: Triangulation, conditions: Sequence[Essential], symmetric_gradient: bool
+) -> None:
+    """Refuse conditions under which a steady flow could move as a rigid body."""
+    bcs = dirichlet_among(conditions)
+    tangents, given = (
+        Curves.of(triangulation, bcs).tangents,
+        Constraints.on(triangulation.boundary, bcs),
     )
-    centres = triangulation.sum_by_piece(ends.mean(axis=1), cells) / counts[:, None]
-    ends = ends - centres[pieces, None]
-    sizes = np.sqrt(triangulation.sum_by_piece(np.square(ends).sum(axis=(1, 2)), cells) / counts)
-    return ends / sizes[pieces, None, None]
+
+    def motions(x: FloatArray) -> FloatArray:
+        shifts = [np.broadcast_to(axis, x.shape) for axis in np.eye(2)]
+        return np.stack(shifts + [ref.clockwise(x)] * symmetric_gradient, axis=-1)
+
+    def resistances(ends: FloatArray) -> FloatArray:
+        directions = np.stack([ref.clockwise(tangents), tangents])
+        return np.einsum("ps,psec,secm->spem", given, directions, motions(ends))
+
+    if not _holds_every_piece(triangulation, conditions, motions, resistances):
+        kinds, remedy = "Slip and Traction conditions", ""
+        if seam_among(conditions):
+            kinds = "Periodic conditions, with no wall that has friction,"
+            remedy = " A time-dependent flow needs none: it keeps its mean velocity."
+        raise ValueError(
+            f"The flow is not unique: these {kinds} let the fluid move as a rigid body. Give a "
+            f"Velocity, or leave a no-slip wall, on each piece of the mesh.{remedy}"
+        )
 
 
-def holds_every_piece(triangulation: Triangulation, resistances: FloatArray) -> bool:
+def require_support(triangulation: Triangulation, conditions: Sequence[Essential]) -> None:
+    """Refuse supports under which a plate could rise or tilt, as w = 1, x or y."""
+    sides = triangulation.boundary
+    normals = ref.clockwise(triangulation.tangents(sides)) / triangulation.lengths(sides)[:, None]
+    value_given, slope_given = Constraints.on(sides, dirichlet_among(conditions))
+
+    def motions(x: FloatArray) -> FloatArray:
+        return np.insert(x, 0, 1.0, axis=-1)
+
+    def resistances(ends: FloatArray) -> FloatArray:
+        slopes = np.insert(normals, 0, 0.0, axis=1) * slope_given[:, None]
+        return np.concatenate([motions(ends) * value_given[:, None, None], slopes[:, None]], axis=1)
+
+    if not _holds_every_piece(triangulation, conditions, motions, resistances):
+        raise ValueError(
+            "Nothing holds the plate: it can rise or tilt as a rigid body. On each piece of "
+            "the mesh, clamp an edge, or simply support edges that are not in one line."
+        )
+
+
+def _holds_every_piece(
+    triangulation: Triangulation,
+    conditions: Sequence[Essential],
+    motions: Callable[[FloatArray], FloatArray],
+    resistances: Callable[[FloatArray], FloatArray],
+) -> bool:
     """Return whether, on each piece, every combination of some motions breaks a constraint.
 
     Args:
         triangulation: The mesh.
-        resistances: How far each motion breaks each constraint of each boundary side, shape
-            (sides, constraints, motions).
+        conditions: Its conditions. A seam resists a motion that differs between its two sides.
+        motions: Gives the motions at points, with a last axis for the motion.
+        resistances: Gives how far each motion breaks each boundary side's constraints, from the
+            sides' end points. These are in units of their piece's size, and from its centre.
     """
-    products = np.einsum("sci,scj->sij", resistances, resistances)
-    eigenvalues = np.linalg.eigvalsh(
-        triangulation.sum_by_piece(products, triangulation.boundary // 3)
+    seam, count = seam_among(conditions), len(triangulation.boundary)
+    sides = np.append(triangulation.boundary, seam.sides) if seam else triangulation.boundary
+    ends, cells = triangulation.end_points(sides), sides // 3
+    pieces, counts = (
+        triangulation.pieces[cells],
+        triangulation.sum_by_piece(np.ones(len(cells)), cells),
     )
+    ends -= (triangulation.sum_by_piece(ends.mean(axis=1), cells) / counts[:, None])[pieces, None]
+    sizes = np.sqrt(triangulation.sum_by_piece(np.square(ends).sum(axis=(1, 2)), cells) / counts)
+    broken = [resistances(ends[:count] / sizes[pieces[:count], None, None])]
+    if seam:
+        shifts = seam.shifts / sizes[pieces[count:], None]
+        broken.append(motions(shifts) - motions(0 * shifts))
+    products = [
+        (b[..., None] * b[..., None, :]).sum(axis=tuple(range(1, b.ndim - 1))) for b in broken
+    ]
+    eigenvalues = np.linalg.eigvalsh(triangulation.sum_by_piece(np.concatenate(products), cells))
     return bool(np.all(eigenvalues[:, 0] > 1e-12 * eigenvalues[:, -1]))

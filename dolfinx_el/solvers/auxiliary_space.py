@@ -12,8 +12,8 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_el.spaces.exchange import Exchange, selection_matrix
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
+from dolfinx_el.spaces.tied_dofs import TiedDofs
 
 AUXILIARY_SPACE = {
     "ksp_type": "preonly",
@@ -47,13 +47,12 @@ def set_coarse_level(pc: PETSc.PC, subspace: ConstrainedSubspace, viscous: PETSc
 
 def _linear_fields(subspace: ConstrainedSubspace) -> PETSc.Mat:
     """Return the unknowns of the continuous linear fields that vanish where velocity is given."""
-    triangulation, comm = subspace.triangulation, subspace.comm
+    triangulation = subspace.triangulation
     linears = fem.functionspace(triangulation.mesh, ("Lagrange", 1, (2,)))
-    nodes = Exchange(comm, linears.dofmap.index_map)
     held = triangulation.boundary[subspace.constraints.held]
-    fixed = nodes.sum_at(linears.dofmap.list[held[:, None] // 3, triangulation.local_ends(held)])
-    dofs = Exchange(comm, linears.dofmap.index_map, block_size=2)
-    selection = selection_matrix(dofs, fixed.repeat(2) == 0)
+    nodes = linears.dofmap.list[held[:, None] // 3, triangulation.local_ends(held)]
+    dofs = TiedDofs(linears, subspace.layout.seam)
+    selection = dofs.create_selection(dofs.exchange.sum_at(2 * nodes[..., None] + [0, 1]) == 0)
 
     inclusion = dolfinx.fem.petsc.interpolation_matrix(linears, subspace.space)
     inclusion.assemble()

@@ -39,14 +39,15 @@ def boundary_parameters(
     errors, heights = np.zeros(len(boundary)), np.zeros(triangulation.vertices.size * scalar)
     for bc in bcs:
         value = Sampler(triangulation, bc.value, space.value_shape, "The boundary value")
-        sides = boundary[bc.selected]
+        selected = triangulation.select(bc.sides)
+        sides = boundary[selected]
         sampled = _curl(layout, bc, value) if scalar else value.on_sides(sides)
         for part in np.flatnonzero([bc.fixes_normal, bc.fixes_tangential]):
-            vectors[part][:, bc.selected] = sampled
+            vectors[part][:, selected] = sampled
         if bc.fixes_normal and scalar:
             _record_heights(value, sides, heights)
         elif bc.fixes_normal:
-            errors[bc.selected] = _interpolation_errors(value, sampled)
+            errors[selected] = _interpolation_errors(value, sampled)
 
     tangents, lengths = triangulation.tangents(boundary), triangulation.lengths(boundary)
     normal = np.einsum("csq,sc->sq", vectors[0], ref.clockwise(tangents)) @ ref.EDGE_MOMENTS.T
@@ -58,9 +59,19 @@ def boundary_parameters(
         normal[:, 0] = divergence.conserve(normal[:, 0], errors, lengths * speeds)
 
     parameters = np.zeros(layout.parameters.size)
-    parameters[layout.normal[boundary]] = normal[:, int(scalar) :][:, : layout.normal.shape[1]]
+    normal = normal[:, int(scalar) :][:, : layout.normal.shape[1]]
+    shares = np.where(triangulation.is_inner, 0.5, 1)[:, None]
+    np.add.at(parameters, layout.normal[boundary], shares * normal)
     parameters[layout.tangential[boundary]] = along[1]
     parameters = layout.parameters.sum(parameters)
+    gaps = np.abs(parameters[layout.normal[boundary, 0]] - normal[:, 0])
+    if not scalar and anywhere(
+        triangulation.comm, gaps > 1e-8 * lengths * np.abs(vectors[0]).max(axis=(0, 2))
+    ):
+        raise ValueError(
+            "The velocity on an interior facet has another normal component on each of its sides, "
+            "as FacetNormal has. Both sides share one: give a vector that does not jump there."
+        )
     if scalar:
         parameters[layout.cell_dofs[:, :3]] = heights[triangulation.cell_vertices]
     if layout.vertex_values:
@@ -88,15 +99,23 @@ def _record_heights(value: Sampler, sides: IntArray, heights: FloatArray) -> Non
 def _curl(layout: Layout, bc: DirichletBC, value: Sampler) -> FloatArray:
     """Return the curl of scalar data on its sides, shape (2, sides, Gauss points)."""
     triangulation = value.triangulation
-    sides = triangulation.boundary[bc.selected]
+    selected = triangulation.select(bc.sides)
+    sides = triangulation.boundary[selected]
     lengths = triangulation.lengths(sides)[:, None]
     tangents = (triangulation.tangents(sides) / lengths).T[..., None]
     normals = np.array([tangents[1], -tangents[0]])
     values = value.on_sides(sides)
     curl = normals * ((values - values[:, :1]) @ ref.EDGE_DERIVATIVE.T) / lengths
-    if bc.fixes_tangential or anywhere(triangulation.comm, layout.curves.bends[bc.selected]):
+    if bc.fixes_tangential or anywhere(triangulation.comm, layout.curves.bends[selected]):
         slope = _normal_derivative(value, sides) if bc.slope is None else bc.slope
         slopes = Sampler(triangulation, slope, (), "The slope").on_sides(sides)
+        if bc.slope is not None and anywhere(
+            triangulation.comm, slopes[triangulation.is_inner[selected]]
+        ):
+            raise ValueError(
+                "An interior facet has no outward direction, so it takes no `slope`. Give a "
+                "`value` that has the slope."
+            )
         curl -= tangents * triangulation.outward.ravel()[sides, None] * slopes
     return curl
 

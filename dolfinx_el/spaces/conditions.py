@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_el.arrays import BoolArray
-from dolfinx_el.parallel import collective
+from dolfinx_el.arrays import BoolArray, IntArray
+from dolfinx_el.parallel import anywhere, collective
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace, require_ours
-from dolfinx_el.spaces.triangulation import Triangulation, Where
+from dolfinx_el.spaces.triangulation import Where
 
 # The curl of a scalar has a normal part given by its value, and a tangential one by its slope.
 _VECTOR_PARTS, _SCALAR_PARTS = ("all", "normal", "tangential"), ("all", "value", "slope")
@@ -23,12 +23,12 @@ class DirichletBC:
     """An essential condition, read anew at each solve. Create one with `dirichletbc`.
 
     Attributes:
-        selected: Which of the triangulation's boundary sides it holds on.
+        sides: The sides on which it holds. An interior facet has two.
         corner_angle: The least turn, in degrees, that makes a vertex a corner of those sides.
     """
 
     value: Data
-    selected: BoolArray
+    sides: IntArray
     function_space: FunctionSpace
     part: str = "all"
     slope: Data | None = None
@@ -68,7 +68,8 @@ def dirichletbc(
 
     Args:
         value: The whole vector, whichever part is imposed; for a plate element, a scalar.
-        where: Local indices of boundary facets, or a marker function of x.
+        where: Local facet indices, or a marker function of x for boundary facets. An interior
+            facet takes the part "all", or a scalar's "value".
         V: A space from `functionspace`.
         part: "all", "normal" or "tangential"; for a plate element, "all", "value" or "slope".
         slope: For a plate element, the outward normal derivative. By default that of `value`.
@@ -84,7 +85,14 @@ def dirichletbc(
     triangulation = V.triangulation()
     bc = DirichletBC(value, triangulation.locate(where), V, part, slope, corner_angle)
     # Bad data is best reported on the line that gives it.
-    sides = triangulation.boundary[bc.selected]
+    sides = bc.sides
+    if part not in ("all", "value") and anywhere(
+        V.mesh.comm, ~np.isin(sides, triangulation.boundary)
+    ):
+        raise ValueError(
+            f"The part {part!r} holds only on boundary facets, but `where` selects interior ones. "
+            "Give the whole value there, or leave them out."
+        )
     Sampler(triangulation, value, V.value_shape, "The boundary value").on_sides(sides)
     if slope is not None:
         Sampler(triangulation, slope, (), "The slope").on_sides(sides)
@@ -92,7 +100,7 @@ def dirichletbc(
 
 
 class Constraints(NamedTuple):
-    """Which boundary sides have their normal part given, and which their tangential part."""
+    """Which of some sides have their normal part given, and which their tangential part."""
 
     normal: BoolArray
     tangential: BoolArray
@@ -103,10 +111,11 @@ class Constraints(NamedTuple):
         return self.normal & self.tangential
 
     @classmethod
-    def of(cls, triangulation: Triangulation, bcs: Sequence[DirichletBC]) -> "Constraints":
+    def on(cls, sides: IntArray, bcs: Sequence[DirichletBC]) -> "Constraints":
         """Return the union of the conditions."""
-        normal, tangential = np.zeros((2, len(triangulation.boundary)), dtype=bool)
+        normal, tangential = np.zeros((2, len(sides)), dtype=bool)
         for bc in bcs:
-            normal |= bc.selected & bc.fixes_normal
-            tangential |= bc.selected & bc.fixes_tangential
+            selected = np.isin(sides, bc.sides)
+            normal |= selected & bc.fixes_normal
+            tangential |= selected & bc.fixes_tangential
         return cls(normal, tangential)

@@ -13,20 +13,26 @@ from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.function_space import FunctionSpace, hides_carrier, require_ours
+from dolfinx_el.spaces.joined import seam_among
+from dolfinx_el.spaces.periodic import Periodic, Seam, find_seam
 from dolfinx_el.spaces.subspace import ConstrainedSubspace, Subspace
+from dolfinx_el.spaces.triangulation import Triangulation, check_kind
 
-type Condition = DirichletBC | fem.DirichletBC
+type Condition = DirichletBC | fem.DirichletBC | Periodic | Seam
 
 
 def create_subspaces(
     spaces: Sequence[fem.FunctionSpace], bcs: Sequence[Condition], divergence_free: bool = False
 ) -> list[Subspace]:
     """Give each space its conditions. With `divergence_free`, the first is a velocity space."""
+    seam = seam_among(bcs) or _find_seam(spaces[0], bcs)
+    bcs = [bc for bc in bcs if not isinstance(bc, Periodic | Seam)]
     for bc in bcs:
         if not isinstance(bc, DirichletBC | fem.DirichletBC):
             raise TypeError(
-                f"Expected conditions from dolfinx_el.dirichletbc or dolfinx.fem.dirichletbc, not "
-                f"{type(bc).__name__}. Velocity, Slip and Traction are for the ready-made problems."
+                "Expected conditions from dolfinx_el.dirichletbc, dolfinx.fem.dirichletbc or "
+                f"Periodic, not {type(bc).__name__}. Velocity, Slip and Traction are for the "
+                "ready-made problems."
             )
         if not any(_holds_on(bc, space) for space in spaces):
             raise ValueError(
@@ -39,9 +45,29 @@ def create_subspaces(
             "dolfinx_el.functionspace."
         )
     return [
-        _create(space, [bc for bc in bcs if _holds_on(bc, space)], divergence_free and block == 0)
+        _create(
+            space,
+            [bc for bc in bcs if _holds_on(bc, space)],
+            seam if space.mesh is spaces[0].mesh else None,
+            divergence_free and block == 0,
+        )
         for block, space in enumerate(spaces)
     ]
+
+
+def _find_seam(space: fem.FunctionSpace, bcs: Sequence[Condition]) -> Seam | None:
+    """Return the seam on the first space's mesh."""
+    if not any(isinstance(bc, Periodic) for bc in bcs):
+        return None
+    check_kind(space.mesh)
+    mesh = space.triangulation() if isinstance(space, FunctionSpace) else Triangulation(space.mesh)
+    ours = [
+        bc
+        for bc in bcs
+        if isinstance(bc, Periodic)
+        or (isinstance(bc, DirichletBC) and bc.function_space.mesh is space.mesh)
+    ]
+    return find_seam(mesh, [bc if isinstance(bc, Periodic) else bc.sides for bc in ours])
 
 
 def _holds_on(bc: Condition, space: fem.FunctionSpace) -> bool:
@@ -52,24 +78,27 @@ def _holds_on(bc: Condition, space: fem.FunctionSpace) -> bool:
     return bool(fem.bcs_by_block(form.function_spaces, [bc])[0])
 
 
-def _create(space: fem.FunctionSpace, bcs: list[Condition], divergence_free: bool) -> Subspace:
+def _create(
+    space: fem.FunctionSpace, bcs: list[Condition], seam: Seam | None, divergence_free: bool
+) -> Subspace:
     if not isinstance(space, FunctionSpace):
         if hides_carrier(space.ufl_element()):
             raise TypeError(
                 "This space holds only the carrier of a dolfinx_el element, and would give wrong "
                 "results. Use dolfinx_el.functionspace, and block forms for a mixed element."
             )
-        return Subspace(space, bcs)
+        return Subspace(space, bcs, seam)
     if not all(isinstance(bc, DirichletBC) for bc in bcs):
         raise TypeError(
             f"dolfinx.fem.dirichletbc sees only the carrier of the {space.family.name} space, and "
             "would give wrong results. Use dolfinx_el.dirichletbc."
         )
-    return (DivergenceFreeSubspace if divergence_free else ConstrainedSubspace)(space, bcs)
+    kind = DivergenceFreeSubspace if divergence_free else ConstrainedSubspace
+    return kind(space, [*bcs, seam] if seam else bcs)
 
 
 def transformation_matrix(
-    V: FunctionSpace, bcs: Sequence[DirichletBC] = (), *, divergence_free: bool = False
+    V: FunctionSpace, bcs: Sequence[DirichletBC | Periodic] = (), *, divergence_free: bool = False
 ) -> PETSc.Mat:
     """Return the distributed matrix P whose columns are a basis of the space, in carrier DOFs.
 
@@ -83,7 +112,11 @@ def transformation_matrix(
 
 
 def interpolate(
-    value: Data, V: FunctionSpace, bcs: Sequence[DirichletBC] = (), *, divergence_free: bool = False
+    value: Data,
+    V: FunctionSpace,
+    bcs: Sequence[DirichletBC | Periodic] = (),
+    *,
+    divergence_free: bool = False,
 ) -> fem.Function:
     """Return the member of a space that shares its unknowns with `value`.
 

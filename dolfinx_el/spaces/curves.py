@@ -35,10 +35,10 @@ class Curves(NamedTuple):
     @classmethod
     def of(cls, triangulation: Triangulation, bcs: Sequence[DirichletBC]) -> "Curves":
         """Return the curves along which conditions give just one part."""
-        sides, given = triangulation.boundary, Constraints.of(triangulation, bcs)
+        sides, given = triangulation.boundary, Constraints.on(triangulation.boundary, bcs)
         limits = np.zeros(len(sides))
         for bc in bcs:
-            limits[bc.selected] = np.radians(bc.corner_angle)
+            limits[triangulation.select(bc.sides)] = np.radians(bc.corner_angle)
         slopes = np.zeros((len(sides), 2))
         for part in given:
             if anywhere(triangulation.comm, alone := part & ~given.held):
@@ -59,11 +59,13 @@ def _slopes(triangulation: Triangulation, sides: IntArray, limits: FloatArray) -
     ends, lengths = triangulation.end_vertices(sides), triangulation.lengths(sides)[:, None, None]
     away = triangulation.tangents(sides)[:, None] * [[1], [-1]] / lengths
 
-    def both(values: np.ndarray | float) -> FloatArray:
-        return triangulation.vertices.sum_at(ends, values)[ends]
+    shares = np.where(triangulation.is_interior[triangulation.cell_edges.ravel()[sides]], 0.5, 1)
+
+    def both(values: np.ndarray) -> FloatArray:
+        return triangulation.vertices.sum_at(ends, (shares * values.T).T)[ends]
 
     turns = 2 * np.arcsin(np.minimum(np.linalg.norm(both(away), axis=2) / 2, 1))
-    smooth = (both(1.0) == 2) & (both(turns < limits[:, None] - _ROUND_OFF) == 2)
+    smooth = (both(np.ones(ends.shape)) == 2) & (both(turns < limits[:, None] - _ROUND_OFF) == 2)
     tangents = 2 * away / lengths - both(away / lengths)
     rise, run = (np.sum(tangents * axis, axis=2) for axis in (ref.clockwise(away), away))
     slopes = np.divide(rise, run, out=np.zeros_like(run), where=smooth & (turns > _ROUND_OFF))

@@ -43,7 +43,8 @@ class Divergence:
             triangulation.boundary // 3,
             triangulation.outward.ravel()[triangulation.boundary],
         )
-        terms = np.column_stack([signs * fluxes, np.abs(fluxes), errors, scales])
+        adjustable = np.abs(fluxes) * ~triangulation.is_inner  # two sides would disagree
+        terms = np.column_stack([signs * fluxes, adjustable, errors, scales])
         net, gross, error, scale = triangulation.sum_by_piece(terms, cells).T * self.closed
         allowed = (
             np.clip(error, 1e-12 * scale, _LARGEST_ERROR * scale) + _NEGLIGIBLE_IMBALANCE * gross
@@ -55,7 +56,7 @@ class Divergence:
                 "velocities, or leave an outlet open with a Traction condition."
             )
         share = np.divide(net, gross, out=np.zeros_like(net), where=gross > 0)
-        return fluxes - signs * np.abs(fluxes) * share[triangulation.pieces[cells]]
+        return fluxes - signs * adjustable * share[triangulation.pieces[cells]]
 
     def correction(self, outflows: FloatArray) -> FloatArray:
         """Return fluxes on interior and open edges that cancel each cell's net outflow.
@@ -69,8 +70,8 @@ class Divergence:
         left_over = outflows - sum_by_index(self.open_sides // 3, inflows, triangulation.size)
         left_over -= self._piece_means(left_over / triangulation.areas) * triangulation.areas
 
-        # A cell takes in its surplus at its first edge, and passes flow on to the other two.
-        sinks = sum_by_index(edges[:, 0], left_over, triangulation.edges.size)
+        # A cell takes in its surplus at its first face, and passes flow on to the other two.
+        sinks = sum_by_index(triangulation.cell_faces[:, 0], left_over, triangulation.faces.size)
         flows = triangulation.forest.route(sinks).reshape(-1, 2)
         leaving = np.column_stack([-left_over - flows.sum(axis=1), flows]) / 2
         leaving.ravel()[triangulation.boundary] = 0
@@ -89,7 +90,7 @@ class Divergence:
         triangulation = self.triangulation
         above_edge = triangulation.outward * jumps / 2
         on_edges = triangulation.forest.integrate((above_edge[:, :1] - above_edge[:, 1:]).ravel())
-        values = on_edges[triangulation.cell_edges[:, 0]] + above_edge[:, 0]
+        values = on_edges[triangulation.cell_faces[:, 0]] + above_edge[:, 0]
         values -= self._piece_means(values)
         gaps = 2 * above_edge.ravel()[self.open_sides] - values[self.open_sides // 3]
         levels = self._sum_over_openings(gaps) / np.maximum(self._open_count, 1)

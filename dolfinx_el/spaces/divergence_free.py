@@ -12,14 +12,13 @@ from scipy import sparse
 from dolfinx_el.arrays import BoolArray, FloatArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.spaces.condensed import condensed
-from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.exchange import (
     Numbering,
     diagonal_matrix,
-    distribute,
     scatter_matrix,
 )
 from dolfinx_el.spaces.function_space import FunctionSpace
+from dolfinx_el.spaces.joined import Essential
 from dolfinx_el.spaces.nodal import nodal
 from dolfinx_el.spaces.stream_functions import StreamFunctions, find_stream_functions
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
@@ -33,7 +32,7 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
     stream function values. For EL and sBDFM this gives the paper's ψ^A and ψ_T.
     """
 
-    def __init__(self, space: FunctionSpace, bcs: Sequence[DirichletBC]) -> None:
+    def __init__(self, space: FunctionSpace, bcs: Sequence[Essential]) -> None:
         super().__init__(space, bcs)
         self.incompressible = True
 
@@ -48,7 +47,7 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         streams = find_stream_functions(self.divergence)
         kept = self.transformation.free & ~self.layout.mask(self.layout.normal[:, 0])
         local = self.transformation.expand @ self._parameters_of(streams, kept)
-        return distribute(self.comm, local, self._rows(), self._number(streams, kept))
+        return self.dofs.create_matrix(local, self._number(streams, kept))
 
     def _parameters_of(self, streams: StreamFunctions, kept: BoolArray) -> sparse.csr_array:
         """Return the parameters of the candidates: kept ones, each vertex's ψ, and crossings."""
@@ -87,7 +86,7 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
             p: A function on the pressure space, which takes the result.
         """
         triangulation, layout = self.triangulation, self.layout
-        tested = layout.parameters.sum(self.transformation.expand.T @ residual)
+        tested = self.test(residual)
         values = self.divergence.potential(tested[layout.normal[:, 0]].reshape(-1, 3))[:, None]
         if self.space.family.pressure_degree == 1:
             slopes = tested[layout.slopes] * np.sign(triangulation.determinants)[:, None]

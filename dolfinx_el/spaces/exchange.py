@@ -13,7 +13,7 @@ from dolfinx.common import IndexMap
 from scipy import sparse
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray, sum_by_index
-from dolfinx_el.parallel import offset
+from dolfinx_el.parallel import offset, total
 
 
 class Numbering(NamedTuple):
@@ -28,26 +28,67 @@ class Numbering(NamedTuple):
     owned: int
 
 
-class Exchange:
-    """Keeps the copies of entries consistent between ranks, for index maps laid end to end."""
+class _Part(NamedTuple):
+    """A stretch of an exchange's entries.
 
-    def __init__(self, comm: MPI.Comm, *maps: IndexMap, block_size: int = 1) -> None:
-        self.comm = comm
-        self._vectors = [la.vector(index_map, block_size) for index_map in maps if comm.size > 1]
-        self.owned: BoolArray = np.concatenate(
-            [
-                np.repeat([True, False], [block_size * m.size_local, block_size * m.num_ghosts])
-                for m in maps
-            ]
-        )
-        self.size = len(self.owned)
+    Attributes:
+        size: How many.
+        vector: DOLFINx's link between the ranks' copies, if there can be any.
+        members: The entries that this rank owns in DOLFINx's eyes, of those that a seam ties.
+        sets: The set of tied entries to which each of them belongs.
+        set_count: The number of sets on all ranks.
+    """
+
+    size: int
+    vector: la.Vector | None = None
+    members: IntArray = np.zeros(0, dtype=int)
+    sets: IntArray = np.zeros(0, dtype=int)
+    set_count: int = 0
+
+
+class Exchange:
+    """Keeps the copies of an index map's entries consistent: its ghosts, and any that are tied.
+
+    Attributes:
+        owned: Which local entries are the one original among their copies on all ranks.
+        sets: For an exchange made by `tied`, the set of each local entry, or −1.
+    """
+
+    sets: IntArray
+
+    def __init__(self, comm: MPI.Comm, index_map: IndexMap | None, block_size: int = 1) -> None:
+        counts = (index_map.size_local, index_map.num_ghosts) if index_map else (0, 0)
+        self.comm, self.size = comm, block_size * sum(counts)
+        self.owned: BoolArray = np.arange(self.size) < block_size * counts[0]
+        vector = la.vector(index_map, block_size) if index_map and comm.size > 1 else None
+        self._parts = [_Part(self.size, vector)]
+
+    @classmethod
+    def private(cls, comm: MPI.Comm, size: int) -> "Exchange":
+        """Return an exchange of entries that have no copies."""
+        alone = cls(comm, None)
+        alone.size, alone.owned, alone._parts = size, np.ones(size, dtype=bool), [_Part(size)]
+        return alone
 
     def __add__(self, other: "Exchange") -> "Exchange":
         """Return the exchange of this one's arrays, followed by the other's."""
-        both = copy(self)
-        both._vectors = self._vectors + other._vectors
+        both = Exchange(self.comm, None)
+        both._parts = self._parts + other._parts
         both.owned, both.size = np.append(self.owned, other.owned), self.size + other.size
         return both
+
+    def tied(self, entries: IntArray, sets: IntArray, count: int) -> "Exchange":
+        """Return an exchange in which all entries of one set, on any rank, are copies too."""
+        result, listed = copy(self), np.maximum(self.sum_at(entries), 1)
+        result.sets = np.rint(self.sum_at(entries, sets + 1) / listed).astype(int) - 1
+        members = np.flatnonzero(self.owned & (result.sets >= 0))
+        numbers, last = offset(self.comm, self.size) + members, np.full(count, -1)
+        np.maximum.at(last, result.sets[members], numbers)
+        result.owned = self.owned.copy()
+        result.owned[members] = numbers == total(self.comm, last, MPI.MAX)[result.sets[members]]
+        (part,) = self._parts
+        result._parts = [part._replace(members=members, sets=result.sets[members], set_count=count)]
+        return result
 
     def forward(self, values: np.ndarray) -> FloatArray:
         """Return the owners' values on every copy."""
@@ -78,14 +119,24 @@ class Exchange:
     def _scatter(self, values: np.ndarray, add: bool) -> FloatArray:
         result = np.array(values, dtype=float)
         start = 0
-        for vector in self._vectors:
-            part = result[start : start + len(vector.array)]
-            vector.array[:] = part
-            if add:
-                vector.scatter_reverse(la.InsertMode.add)
-            vector.scatter_forward()
-            part[:] = vector.array
-            start += len(part)
+        for size, vector, members, sets, set_count in self._parts:
+            part = result[start : start + size]
+            if vector:
+                vector.array[:] = part
+                if add:
+                    vector.scatter_reverse(la.InsertMode.add)
+            shared = vector.array if vector else part
+            if set_count:
+                counted = (
+                    shared[members]
+                    if add
+                    else np.where(self.owned[start + members], shared[members], 0)
+                )
+                shared[members] = total(self.comm, sum_by_index(sets, counted, set_count))[sets]
+            if vector:
+                vector.scatter_forward()
+                part[:] = vector.array
+            start += size
         return result
 
 
@@ -101,7 +152,7 @@ def distribute(
     first, width = int(starts[comm.rank]), comm.allreduce(columns.owned)
     column_numbers = columns.numbers.astype(PETSc.IntType)
 
-    def renumbered(selected: BoolArray) -> sparse.csr_array:
+    def renumbered(selected: IntArray) -> sparse.csr_array:
         part = local[selected]
         indices = column_numbers.take(part.indices)
         part.data[(indices < 0) | (np.abs(part.data) < 1e-12)] = 0
@@ -110,12 +161,16 @@ def distribute(
         part.sum_duplicates()
         return part
 
-    is_mine = (rows.numbers >= first) & (rows.numbers < first + rows.owned)
-    mine = renumbered(is_mine)
-    if comm.size > 1:
-        is_theirs = (rows.numbers >= 0) & ~is_mine
-        theirs = renumbered(is_theirs).tocoo()
-        i = rows.numbers[is_theirs][theirs.row]
+    # Each owned row starts from one local row. All others are sent, if only to this same rank.
+    candidates = np.flatnonzero((rows.numbers >= first) & (rows.numbers < first + rows.owned))
+    chosen = np.empty(rows.owned, dtype=candidates.dtype)
+    chosen[rows.numbers[candidates] - first] = candidates
+    is_sent = rows.numbers >= 0
+    is_sent[chosen] = False
+    mine = renumbered(chosen)
+    if comm.size > 1 or is_sent.any():
+        theirs = renumbered(np.flatnonzero(is_sent)).tocoo()
+        i = rows.numbers[is_sent][theirs.row]
         parcels = (np.flatnonzero((i >= a) & (i < b)) for a, b in pairwise(starts))
         received = comm.alltoall([(i[p], theirs.col[p], theirs.data[p]) for p in parcels])
         i, j, values = map(np.concatenate, zip(*received, strict=True))
@@ -123,12 +178,6 @@ def distribute(
     indices = (array.astype(PETSc.IntType, copy=False) for array in (mine.indptr, mine.indices))
     sizes = (rows.owned, int(starts[-1])), (columns.owned, width)
     return PETSc.Mat().createAIJ(sizes, csr=(*indices, mine.data), comm=comm)
-
-
-def selection_matrix(dofs: Exchange, selected: BoolArray) -> PETSc.Mat:
-    """Return the distributed matrix whose columns are the unit vectors of the selected entries."""
-    identity = diagonal_matrix(dofs.owned, (dofs.size, dofs.size))
-    return distribute(dofs.comm, identity, dofs.number(dofs.owned), dofs.number(selected))
 
 
 def scatter_matrix(

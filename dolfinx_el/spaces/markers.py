@@ -51,6 +51,7 @@ def describe_interior_line(triangulation: "Triangulation", marker: Marker) -> st
         & ~marked[:, 3:]
         & triangulation.is_interior[triangulation.cell_edges]
     )
+    sides = np.setdiff1d(sides, triangulation.boundary)
     ends, opposite = triangulation.end_points(sides), corners[sides // 3, sides % 3, None]
     middles = ends.mean(axis=1, keepdims=True)
     marked = probe(np.concatenate([middles, (2 * ends + opposite) / 3], axis=1))

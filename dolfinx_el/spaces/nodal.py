@@ -30,8 +30,8 @@ def nodal(layout: Layout, slopes: bool = True) -> Transformation:
     sides, solved = np.arange(len(weights)), layout.interior[:, :3].ravel()
     shared = tangential_parameters(layout, sides)
     wanted, departures = shared, solved[:0]
-    shares = 1 / (1 + triangulation.is_interior[triangulation.cell_edges.ravel()])
-    readers = shared.T * shares
+    faces = triangulation.cell_faces.ravel()
+    readers = shared.T / triangulation.faces.sum_at(faces)[faces]
     if layout.space.family.condensable:
         private = scatter_matrix(sides, solved, 1.0, shared.shape)  # a T that a cell keeps
         held = triangulation.boundary[layout.constraints.held]

@@ -2,8 +2,8 @@
 
 Nearly all are differences of a stream function ψ at the vertices. It takes one value along each
 *wall*, a connected run of edges with given flux, and one of its values on each connected part of
-the mesh is zero. The few that remain carry flow between openings in different boundary loops,
-where ψ would be many-valued.
+the mesh is zero. The few that remain carry flow between openings in different boundary loops, or
+along a period, where ψ would be many-valued.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from dolfinx_el.arrays import BoolArray, IntArray, sum_by_index
 from dolfinx_el.parallel import concatenated, offset, total
 from dolfinx_el.spaces.divergence import Divergence
 from dolfinx_el.spaces.forest import Forest, LocalForest
+from dolfinx_el.spaces.joined import Joined
 from dolfinx_el.spaces.triangulation import Triangulation
 
 
@@ -64,12 +65,18 @@ def find_stream_functions(divergence: Divergence) -> StreamFunctions:
 
     wall_unknowns = np.append(np.where(unknown, np.cumsum(unknown) - 1, -1), -1)
     nodes = np.where(walls.labels >= 0, -1 - walls.labels, numbers)
-    return StreamFunctions(
-        (walls.labels < 0) & (numbers != last[parts]),
-        wall_unknowns[walls.labels],
-        int(unknown.sum()),
-        _crossings(divergence, nodes),
-    )
+    free, crossings = (walls.labels < 0) & (numbers != last[parts]), _crossings(divergence, nodes)
+
+    # There is one for each edge whose flux is free, less one for each cell's balance.
+    free_edges = 3 * triangulation.size - len(wall_sides) + len(divergence.open_sides)
+    found = np.count_nonzero(free & vertices.owned)
+    missing = comm.allreduce(free_edges - 2 * (triangulation.size + found)) // 2
+    if missing + divergence.closed.sum() != unknown.sum() + crossings.shape[1]:
+        raise ValueError(
+            "The divergence-free basis cannot span a domain whose Periodic condition ties the rim "
+            "of a hole. Tie only outer sides, or use method='saddle-point'."
+        )
+    return StreamFunctions(free, wall_unknowns[walls.labels], int(unknown.sum()), crossings)
 
 
 def _parts(triangulation: Triangulation) -> IntArray:
@@ -81,33 +88,46 @@ def _parts(triangulation: Triangulation) -> IntArray:
 
 
 def _crossings(divergence: Divergence, nodes: IntArray) -> sparse.csr_array:
-    """Return flows that span what a single-valued ψ cannot send through the open edges.
+    """Return flows that span what a single-valued ψ cannot send through openings and the seam.
 
-    With each wall shrunk to one node, the open edges form a graph. Any fluxes along a spanning
-    forest of it are differences of ψ, which leaves one *chord* in each loop. A unit flow from
-    each chord to the first chord of the same piece completes the basis. Every rank holds that
-    graph, which is as small as the openings.
+    With each wall shrunk to one node, those edges form a graph. Any fluxes along a spanning forest
+    of it are differences of ψ, which leaves one *chord* in each loop. A chord leads from a piece
+    of the unglued mesh to another, or to the outside. A unit flow around each loop of that second
+    graph completes the basis. Every rank holds both, which are as small as the openings and seam.
     """
     triangulation, sides = divergence.triangulation, divergence.open_sides
-    links = np.column_stack(
-        [nodes[triangulation.end_vertices(sides)], triangulation.pieces[sides // 3]]
+    comm, edges, outward = (
+        triangulation.comm,
+        triangulation.cell_edges.ravel(),
+        triangulation.outward.ravel(),
     )
-    start = offset(triangulation.comm, len(sides))
-    links = concatenated(triangulation.comm, links)
-    names, ends = np.unique(links[:, :2], return_inverse=True)
-    branches = LocalForest(len(names), *ends.reshape(-1, 2).T).branches
-    chords = np.setdiff1d(np.arange(len(links)), branches)
-    _, first, piece = np.unique(links[chords, 2], return_index=True, return_inverse=True)
-
+    seam = triangulation.seam if isinstance(triangulation, Joined) else None
+    entries = seam.sides[outward[seam.sides] < 0] if seam else sides[:0]
+    sides = np.append(sides, np.setdiff1d(seam.sides, entries)) if seam else sides
+    ends = concatenated(comm, nodes[triangulation.end_vertices(sides)])
+    names, ends = np.unique(ends, return_inverse=True)
+    chords = np.setdiff1d(np.arange(len(ends)), LocalForest(len(names), *ends.T).branches)
     flows = [sparse.csr_array((triangulation.edges.size, 0))]
-    for source, sink in np.column_stack([chords, chords[first[piece]]])[
-        np.setdiff1d(np.arange(len(chords)), first)
-    ]:
-        mine = start + np.arange(len(sides))
-        leaving = (mine == sink).astype(float) - (mine == source)
-        fluxes = triangulation.edges.sum_at(
-            triangulation.cell_edges.ravel()[sides], triangulation.outward.ravel()[sides] * leaving
+    if not len(chords):
+        return flows[0]
+
+    if seam and isinstance(triangulation, Joined):
+        unglued = triangulation.unglued
+        divergence = Divergence(unglued, np.ones(len(unglued.boundary), dtype=bool))
+    pieces = 1 + divergence.triangulation.pieces  # and the outside is 0
+    beyond = triangulation.edges.sum_at(edges[entries], pieces[entries // 3])[edges[sides]]
+    links = concatenated(comm, np.column_stack([pieces[sides // 3], beyond.astype(int)]))[chords]
+    routes, mine = (
+        LocalForest(links.max() + 1, *links.T),
+        offset(comm, len(sides)) + np.arange(len(sides)),
+    )
+    for link in np.setdiff1d(np.arange(len(links)), routes.branches):
+        leaving = np.zeros(len(ends))
+        leaving[chords] = routes.route(
+            sum_by_index(links[link], np.array([1, -1]), links.max() + 1)
         )
-        fluxes += divergence.correction(sum_by_index(sides // 3, leaving, triangulation.size))
+        leaving[chords[link]] = 1
+        fluxes = triangulation.edges.sum_at(edges[sides], outward[sides] * leaving[mine])
+        fluxes += divergence.correction((outward * fluxes[edges]).reshape(-1, 3).sum(axis=1))
         flows.append(sparse.csr_array(fluxes[:, None]))
     return sparse.hstack(flows, format="csr")

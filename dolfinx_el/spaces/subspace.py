@@ -8,15 +8,17 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_el.arrays import FloatArray
+from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.spaces.boundary_data import boundary_parameters
 from dolfinx_el.spaces.condensed import condensed
-from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.divergence import Divergence
-from dolfinx_el.spaces.exchange import Exchange, Numbering, distribute, selection_matrix
+from dolfinx_el.spaces.exchange import Numbering
 from dolfinx_el.spaces.function_space import FunctionSpace
+from dolfinx_el.spaces.joined import Essential, dirichlet_among
 from dolfinx_el.spaces.nodal import nodal
+from dolfinx_el.spaces.periodic import Seam
+from dolfinx_el.spaces.tied_dofs import TiedDofs
 from dolfinx_el.spaces.transformation import Layout, Transformation
 
 
@@ -29,18 +31,21 @@ class Subspace:
         used_dofs: How many of a cell's DOFs, from its first on, the columns of P can touch.
     """
 
-    def __init__(self, space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> None:
-        self.space, self.bcs, self.comm = space, bcs, space.mesh.comm
+    def __init__(
+        self, space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC], seam: Seam | None = None
+    ) -> None:
+        self.space, self.bcs, self.comm, self._seam = space, bcs, space.mesh.comm, seam
         self.used_dofs: int = space.dofmap.list.shape[1]
+
+    @cached_property
+    def dofs(self) -> TiedDofs:
+        """The space's DOFs, tied along any seam."""
+        return TiedDofs(self.space, self._seam)
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """P, whose columns are the basis functions of the unknowns x."""
-        dofs = Exchange(
-            self.comm, self.space.dofmap.index_map, block_size=self.space.dofmap.index_map_bs
-        )
-        fixed = [np.zeros(0, dtype=int), *(bc.dof_indices()[0] for bc in self.bcs)]
-        return selection_matrix(dofs, dofs.sum_at(np.concatenate(fixed)) == 0)
+        return self.dofs.create_selection(self.dofs.exchange.sum_at(self._fixed()) == 0)
 
     def update(self) -> None:
         """Read the conditions' current values."""
@@ -50,6 +55,14 @@ class Subspace:
         for bc in self.bcs:
             bc.set(u.x.array)
         u.x.scatter_forward()
+        if self.dofs.is_tied:  # a copy with a given value gives it to the others
+            dofs, fixed, values = self.dofs.exchange, self._fixed(), self.dofs.turn(u.x.array)
+            given, counts = dofs.sum_at(fixed, values[fixed]), dofs.sum_at(fixed)
+            values = np.divide(given, counts, out=dofs.forward(values), where=counts > 0)
+            u.x.array[:] = self.dofs.turn(values)
+
+    def _fixed(self) -> IntArray:
+        return np.concatenate([np.zeros(0, dtype=int), *(bc.dof_indices()[0] for bc in self.bcs)])
 
 
 class ConstrainedSubspace(Subspace):
@@ -60,10 +73,10 @@ class ConstrainedSubspace(Subspace):
         impartial: Whether data that jumps at a vertex meets in the middle, whatever it is.
     """
 
-    def __init__(self, space: FunctionSpace, bcs: Sequence[DirichletBC]) -> None:
+    def __init__(self, space: FunctionSpace, bcs: Sequence[Essential]) -> None:
         super().__init__(space, bcs)
-        self.triangulation = space.triangulation()
-        self.layout = Layout(space, self.triangulation, bcs)
+        self.layout = Layout(space, bcs)
+        self.triangulation, self.dofs = self.layout.triangulation, self.layout.dofs
         self.constraints = self.layout.constraints
         self.transformation = self._transform()
         self.used_dofs = self.transformation.used_dofs
@@ -82,14 +95,15 @@ class ConstrainedSubspace(Subspace):
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """P, whose columns are the basis functions of the unknowns x."""
-        return distribute(self.comm, self.transformation.expand, self._rows(), self._unknowns())
+        return self.dofs.create_matrix(self.transformation.expand, self._unknowns())
 
     def reading_matrix(self) -> PETSc.Mat:
         """Return a left inverse of P."""
-        return distribute(self.comm, self.transformation.read, self._unknowns(), self._rows())
+        return self.dofs.create_reader(self.transformation.read, self._unknowns())
 
-    def _rows(self) -> Numbering:
-        return self.space.dofs.number(self.space.dofs.owned)
+    def test(self, residual: FloatArray) -> FloatArray:
+        """Return an assembled linear form's value on the function of each parameter."""
+        return self.layout.parameters.sum(self.transformation.expand.T @ self.dofs.fold(residual))
 
     def _unknowns(self) -> Numbering:
         return self.layout.parameters.number(self.transformation.free)
@@ -99,9 +113,9 @@ class ConstrainedSubspace(Subspace):
         if self.triangulation.has_moved():
             raise ValueError("The mesh has moved since this problem was made. Make a new problem.")
         divergence = self.divergence if self.incompressible else None
-        self._data = boundary_parameters(self.layout, self.bcs, divergence, self.impartial)[
-            self._given
-        ]
+        self._data = boundary_parameters(
+            self.layout, dirichlet_among(self.bcs), divergence, self.impartial
+        )[self._given]
 
     def is_homogeneous(self) -> bool:
         """Return whether the values last read are all zero."""
@@ -113,12 +127,16 @@ class ConstrainedSubspace(Subspace):
         self._expand(self._parameters(u), u)
 
     def _parameters(self, u: fem.Function) -> FloatArray:
-        parameters = self.layout.parameters.sum(self.transformation.read @ u.x.array)
+        parameters = self.layout.parameters.sum(
+            self.transformation.read @ self.dofs.turn(u.x.array)
+        )
         parameters[self._given] = self._data
         return parameters
 
     def _expand(self, parameters: FloatArray, u: fem.Function) -> None:
-        u.x.array[:] = self.space.dofs.sum(self.transformation.expand @ parameters)
+        u.x.array[:] = self.dofs.turn(
+            self.dofs.exchange.sum(self.transformation.expand @ parameters)
+        )
 
     def remove_divergence(self, u: fem.Function) -> None:
         """Admit a velocity, and change its free fluxes so that no cell has a net outflow."""

@@ -2,9 +2,9 @@
 
 A carrier function belongs to the space when, on every interior edge, its two cells agree on the
 tangential integral T = ∫ v·t, and for some families when all cells agree at each vertex. A basis
-starts from *parameters*: one for each local carrier DOF, a value of T for each local edge, and
+starts from *parameters*: one for each local carrier DOF, a value of T for each local face, and
 then the vertex values. Some are unknowns, some hold boundary data, and the rest are unused. A row
-that belongs to an edge between two ranks is the sum of both ranks' rows.
+that belongs to an edge between two ranks, or on a seam, is the sum of both copies' rows.
 """
 
 from collections.abc import Sequence
@@ -16,11 +16,12 @@ from scipy import sparse
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.spaces.conditions import Constraints, DirichletBC
+from dolfinx_el.spaces.conditions import Constraints
 from dolfinx_el.spaces.curves import Curves
 from dolfinx_el.spaces.exchange import scatter_matrix
 from dolfinx_el.spaces.function_space import FunctionSpace
-from dolfinx_el.spaces.triangulation import Triangulation
+from dolfinx_el.spaces.joined import Essential, dirichlet_among, join, seam_among
+from dolfinx_el.spaces.tied_dofs import TiedDofs
 from dolfinx_el.spaces.vertex_values import VertexValues
 
 
@@ -28,22 +29,25 @@ class Layout:
     """Where the parameters of a space lie, and which of them its conditions give.
 
     Attributes:
+        triangulation: The mesh, joined as the conditions ask.
+        dofs: The carrier's DOFs, tied along any seam.
         parameters: The exchange of arrays over them.
         cell_dofs: The carrier DOFs of each owned cell, shape (cells, DOFs).
         interior: Those that belong to the cell itself, shape (cells, DOFs).
         slopes: Those of them that are the divergence's slopes, shape (cells, 2 or 0).
         normal: Those that belong to each side's edge, shape (sides, DOFs on an edge).
         moments: The same without the flux: m, and perhaps q.
-        tangential: The parameter T of each side's edge, shape (sides,).
+        tangential: The parameter T of each side's face, shape (sides,).
         vertex_values: The meaning of the vertices' parameters, if the family has any.
         at_vertices: Those parameters, shape (local vertices, 2 or 0).
     """
 
-    def __init__(
-        self, space: FunctionSpace, triangulation: Triangulation, bcs: Sequence[DirichletBC]
-    ) -> None:
+    def __init__(self, space: FunctionSpace, conditions: Sequence[Essential]) -> None:
+        triangulation, bcs = join(space, conditions), dirichlet_among(conditions)
         self.space, self.triangulation, family = space, triangulation, space.family
-        self.constraints = Constraints.of(triangulation, bcs)
+        self.seam = seam_among(conditions)
+        self.dofs = TiedDofs(space, self.seam)
+        self.constraints = Constraints.on(triangulation.boundary, bcs)
         self.curves = Curves.of(triangulation, bcs)
         self.vertex_values = None
         if family.at_vertices:
@@ -51,7 +55,7 @@ class Layout:
 
         per_vertex = 2 * family.at_vertices
         self.parameters = sum(
-            [triangulation.vertices] * per_vertex, space.dofs + triangulation.edges
+            [triangulation.vertices] * per_vertex, self.dofs.exchange + triangulation.faces
         )
         self.shape = space.dofs.size, self.parameters.size
         self.cell_dofs = space.dofmap.list[: triangulation.size]
@@ -60,8 +64,8 @@ class Layout:
         on_edges = family.local_dofs(1)
         self.normal = self.cell_dofs.take(on_edges, axis=1).reshape(-1, on_edges.shape[1])
         self.moments = self.normal if family.is_scalar else self.normal[:, 1:]
-        self.tangential = space.dofs.size + triangulation.cell_edges.ravel()
-        first, count = space.dofs.size + triangulation.edges.size, triangulation.vertices.size
+        self.tangential = space.dofs.size + triangulation.cell_faces.ravel()
+        first, count = space.dofs.size + triangulation.faces.size, triangulation.vertices.size
         self.at_vertices = np.arange(first, self.shape[1]).reshape(per_vertex, count).T
 
     @cached_property

@@ -33,6 +33,7 @@ class Triangulation:
         outward: +1 where the edge's normal leaves the cell, else −1, shape (cells, 3).
         boundary: The sides on the boundary.
         boundary_edges: Their edges.
+        cell_faces: Like `cell_edges`, but a wall inside the mesh has one *face* for each side.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -64,6 +65,7 @@ class Triangulation:
         self._refuse_cells(folded[self.cell_edges].any(axis=1), "overlaps its neighbour")
         self.boundary = np.flatnonzero(~self.is_interior[self.cell_edges])
         self.boundary_edges = self.cell_edges.ravel()[self.boundary]
+        self.faces, self.cell_faces = self.edges, self.cell_edges
 
     def corners(self, cells: IntArray | slice = slice(None)) -> FloatArray:
         """Return vertex coordinates, shape (cells, 3, 2)."""
@@ -87,6 +89,10 @@ class Triangulation:
         """Return the vectors along the sides' edges, shape (sides, 2)."""
         return np.diff(self.end_points(sides), axis=1)[:, 0]
 
+    def normals(self, sides: IntArray) -> FloatArray:
+        """Return the outward normals, each as long as its side, shape (sides, 2)."""
+        return self.outward.ravel()[sides, None] * ref.clockwise(self.tangents(sides))
+
     def lengths(self, sides: IntArray) -> FloatArray:
         """Return the length of each side."""
         return np.linalg.norm(self.tangents(sides), axis=1)
@@ -94,6 +100,11 @@ class Triangulation:
     def end_vertices(self, sides: IntArray) -> IntArray:
         """Return the vertices that the sides run from and to, shape (sides, 2)."""
         return self.cell_vertices[sides[:, None] // 3, self.local_ends(sides)]
+
+    def global_ends(self, sides: IntArray) -> IntArray:
+        """Return the global numbers of those vertices."""
+        ends = self.end_vertices(sides).ravel()
+        return self.mesh.topology.index_map(0).local_to_global(ends).reshape(-1, 2)
 
     @property
     def areas(self) -> FloatArray:
@@ -107,13 +118,13 @@ class Triangulation:
 
     @cached_property
     def forest(self) -> Forest:
-        """A spanning forest of the edges, where each cell links its first to its other two."""
-        return Forest(self.edges, self.cell_edges[:, 0].repeat(2), self.cell_edges[:, 1:].ravel())
+        """A spanning forest of the faces, where each cell links its first to its other two."""
+        return Forest(self.faces, self.cell_faces[:, 0].repeat(2), self.cell_faces[:, 1:].ravel())
 
     @cached_property
     def pieces(self) -> IntArray:
-        """For each cell, the number of its piece: of the cells that it reaches across edges."""
-        return self.forest.labels[self.cell_edges[:, 0]]
+        """For each cell, the number of its piece: of the cells that it reaches across faces."""
+        return self.forest.labels[self.cell_faces[:, 0]]
 
     def sum_by_piece(self, values: np.ndarray, cells: IntArray | slice = slice(None)) -> FloatArray:
         """Return the sum over each piece, and over all ranks, of one value for each of `cells`."""
@@ -125,8 +136,8 @@ class Triangulation:
         """Return whether the mesh's coordinates have changed since this was made."""
         return anywhere(self.comm, not np.array_equal(self._x, self.mesh.geometry.x[:, :2]))
 
-    def locate(self, where: Where) -> BoolArray:
-        """Return which of `boundary` a marker function, or any rank's facet indices, select."""
+    def locate(self, where: Where) -> IntArray:
+        """Return the sides of any rank's facet indices, or the boundary sides that a marker picks."""
         with collective(self.comm):
             edges = self._marked(where) if callable(where) else self._listed(where)
         selected = self.edges.sum_at(edges) > 0
@@ -143,12 +154,16 @@ class Triangulation:
                 )
             )
         warn(self.comm, advice)
-        if anywhere(self.comm, selected & self.is_interior):
-            raise ValueError(
-                "`where` selects interior facets, but only boundary facets are allowed. Intersect "
-                "it with dolfinx.mesh.exterior_facet_indices(mesh.topology)."
-            )
-        return selected[self.boundary_edges]
+        return np.flatnonzero(selected[self.cell_edges])
+
+    def select(self, sides: IntArray) -> BoolArray:
+        """Return which of `boundary` are among the sides."""
+        return np.isin(self.boundary, sides)
+
+    @property
+    def is_inner(self) -> BoolArray:
+        """Which of `boundary` have a cell on their other side too."""
+        return self.is_interior[self.boundary_edges]
 
     def _marked(self, marker: Marker) -> IntArray:
         return self.boundary_edges[holds(marker, self.end_points(self.boundary)).all(axis=1)]

@@ -44,7 +44,8 @@ class VertexValues:
         ]
 
         normals = self._gram(self._directions[:, :, :1])[self._ends]
-        self._at_corner = np.linalg.det(normals) > np.sin(np.radians(CORNER_ANGLE)) ** 2 + 1e-9
+        least = np.sin(np.radians(CORNER_ANGLE)) * np.trace(normals, axis1=2, axis2=3) / 2
+        self._at_corner = np.linalg.det(normals) > least**2 + 1e-9
 
     def reconcile(self, limits: FloatArray, impartial: bool = False) -> FloatArray:
         """Return the parameters, shape (vertices, 2), for data that may jump between sides.
