@@ -1,7 +1,8 @@
-"""The force on the parts of a boundary where the velocity is given, from the momentum residual.
+"""What a fluid does to the walls where its velocity is given, from the momentum residual.
 
-For a test function v that is not zero there, the residual is ∫ σn·v. So a v that moves just the
-facets in question, at unit speed, picks out one component of their force.
+For a test function v that is not zero there, the residual is ∫ σn·v. So a v that shifts just the
+facets in question at unit speed picks out one component of their force, and one that turns them
+picks out their torque.
 """
 
 from collections.abc import Sequence
@@ -15,89 +16,104 @@ from dolfinx_el.arrays import BoolArray, FloatArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.solvers.assembly import assemble_carrier_vector
-from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.data import Data, Sampler
+from dolfinx_el.spaces.joined import Essential, dirichlet_among
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
 
 class Reactions:
-    """The forces that essential conditions exert.
+    """The tractions that essential conditions exert.
 
-    A test function cannot always move just those facets. It slips in a corner cell, and has only
-    one value at a vertex between a facet that moves and one that does not. The work of the stress
-    on that departure is no part of the force, and is taken out.
+    A test function cannot always move just the facets in question. It slips in a corner cell, and
+    has only one value at a vertex between a facet that moves and one that does not. The work of
+    the stress on that departure is taken out.
 
     Args:
         residual: The momentum equation's residual at the solution, with the pressure.
         strain: The solution's viscous stress over the viscosity.
-        bcs: The conditions, which must not overlap.
         pressure: The solution's pressure.
+        conditions: The conditions, which must not overlap.
     """
 
     def __init__(
         self,
         residual: ufl.Form,
         strain: ufl.core.expr.Expr,
-        bcs: Sequence[DirichletBC],
-        pressure: Data = 0.0,
+        pressure: fem.Function,
+        conditions: Sequence[Essential],
     ) -> None:
-        self._space, self._bcs, self._residual = bcs[0].function_space, bcs, fem.form(residual)
-        self._tests = tests = ConstrainedSubspace(self._space, bcs)
+        self._bcs, self._residual = dirichlet_among(conditions), fem.form(residual)
+        self._space = space = self._bcs[0].function_space
+        self._tests = tests = ConstrainedSubspace(space, conditions)
         tests.impartial = True  # so that the forces on the parts add up to that on the whole
-        self._shear, self._pressure = strain * ufl.FacetNormal(self._space.mesh), pressure
+        self._shear, self._pressure = strain * ufl.FacetNormal(space.mesh), pressure
         held, cells = tests.constraints.held, tests.triangulation.boundary // 3
-        family = self._space.family
-        self._in_corner = held & (np.bincount(cells, held)[cells] > 1) & family.condensable
+        self._in_corner = held & (np.bincount(cells, held)[cells] > 1) & space.family.condensable
         self._departs = self._in_corner | (
-            tests.constraints.normal & (tests.layout.curves.bends == 0) & family.at_vertices
+            tests.constraints.normal & (tests.layout.curves.bends == 0) & space.family.at_vertices
         )
         self._sides = tests.triangulation.boundary[self._departs]
-        self._moments = ref.EDGE_MOMENTS[: 1 + family.at_vertices]  # that v is meant to match
+        self._moments = ref.EDGE_MOMENTS[: 1 + space.family.at_vertices]  # that v should match
 
-    def share(self, selected: BoolArray, nu: Data) -> FloatArray:
-        """Return this rank's part of the fluid's force on the selected boundary sides."""
+    def power(self, selected: BoolArray, motions: Sequence[Data], viscosity: Data) -> FloatArray:
+        """Return this rank's part of the fluid's power on some boundary sides, for each motion."""
         residual = assemble_carrier_vector(self._residual, self._space) * self._space.dofs.owned
-        force, departs = np.zeros(2), anywhere(self._tests.comm, self._departs)
-        tractions = self._tractions(nu) if departs else None
-        for axis, direction in enumerate(np.eye(2)):
-            v = self._moving(selected, direction)
-            force[axis] = -residual @ v.x.array
+        departs = anywhere(self._tests.comm, self._departs)
+        tractions = self._tractions(viscosity) if departs else None
+        powers = []
+        for motion in motions:
+            v = self._moving(selected, motion)
+            powers.append(-residual @ v.x.array)
             if tractions is not None:
-                meant = np.outer(direction, selected[self._departs])[..., None]
-                force[axis] += np.sum(
+                meant = self._sample(motion, (2,)) * selected[self._departs, None]
+                powers[-1] += np.sum(
                     tractions * ((self._sample(v, (2,)) - meant) @ self._moments.T)
                 )
-        return force
+        return np.array(powers)
 
-    def _tractions(self, nu: Data) -> FloatArray:
+    def mean_shear(self, viscosity: Data) -> FloatArray:
+        """Return the fluid's mean pull along each boundary side, which has the fluid on its left."""
+        tests, triangulation = self._tests, self._tests.triangulation
+        sides = triangulation.boundary
+        tested = tests.test(assemble_carrier_vector(self._residual, self._space))
+        along_edges = tested[tests.layout.tangential[sides]]
+        if anywhere(tests.comm, self._in_corner):  # where no test function slides just one side
+            corner = self._in_corner[self._departs]
+            forces, in_corner = self._tractions(viscosity)[:, corner, 0].T, self._sides[corner]
+            pulls = np.sum(forces * triangulation.tangents(in_corner), axis=1)
+            along_edges[self._in_corner] = pulls / triangulation.lengths(in_corner) ** 2
+        return -triangulation.outward.ravel()[sides] * along_edges * tests.constraints.held
+
+    def _tractions(self, viscosity: Data) -> FloatArray:
         """Return the moments of σn on the sides, in the directions that their conditions hold."""
         triangulation, sides = self._tests.triangulation, self._sides
         lengths = triangulation.lengths(sides)[:, None]
-        outward = triangulation.outward.ravel()[sides, None]
-        normals = (outward * ref.clockwise(triangulation.tangents(sides)) / lengths).T[..., None]
-        values = self._sample(nu, ()) * self._sample(self._shear, (2,))
+        normals = (triangulation.normals(sides) / lengths).T[..., None]
+        values = self._sample(viscosity, ()) * self._sample(self._shear, (2,))
         values -= self._sample(self._pressure, ()) * normals
         held = self._tests.constraints.held[self._departs, None]
         values = np.where(held, values, normals * np.sum(values * normals, axis=0))
         return lengths * (values @ self._moments.T) / (2 * np.arange(len(self._moments)) + 1)
 
-    def _moving(self, selected: BoolArray, direction: FloatArray) -> fem.Function:
+    def _moving(self, selected: BoolArray, motion: Data) -> fem.Function:
         """Return a test function that moves the selected sides and holds the rest of the boundary.
 
         It has no divergence in corner cells, whose pressure is the least accurate.
         """
         tests, v = self._tests, fem.Function(self._space)
+        boundary = tests.triangulation.boundary
         tests.bcs = [
-            replace(bc, value=direction, selected=bc.selected & selected) for bc in self._bcs
+            replace(bc, value=motion, sides=np.intersect1d(bc.sides, boundary[selected]))
+            for bc in self._bcs
         ]
         tests.update()
         tests.admit(v)
         if anywhere(tests.comm, self._in_corner):
-            cells = np.unique(tests.triangulation.boundary[self._in_corner] // 3)
+            cells = np.unique(boundary[self._in_corner] // 3)
             fluxes = tests.layout.normal[:, 0].reshape(-1, 3)[cells]
-            signs = tests.triangulation.outward[cells]
-            outflows = (signs * v.x.array[fluxes]).sum(axis=1, keepdims=True)
-            v.x.array[:] -= self._space.dofs.sum_at(fluxes, signs * outflows)
+            signs, dofs = tests.triangulation.outward[cells], tests.dofs
+            outflows = (signs * dofs.turn(v.x.array)[fluxes]).sum(axis=1, keepdims=True)
+            v.x.array[:] -= dofs.turn(dofs.exchange.sum_at(fluxes, signs * outflows))
             tests.admit(v)  # which restores the given fluxes, and keeps the third
         return v
 
