@@ -100,6 +100,27 @@ class BrokenSpace:
                 rows.append(block.reshape(4, -1))
         return np.vstack(rows)
 
+    def seam_jumps(self, at_vertices):
+        """The same rows for opposite sides of the unit square."""
+        rows = []
+        for ends, (cell, *_) in self.edges.items():
+            for shift in np.eye(2):
+                a, b = np.array(ends)
+                if not a @ shift and not b @ shift:
+                    (other,) = self.edges[tuple(map(tuple, ends + shift))]
+                    x = a + np.outer([*S, 0, 1], b - a)
+                    jumps = np.zeros((len(x), 2, len(self.cells), 2, len(POWERS)))
+                    for axis in (0, 1):
+                        jumps[:, axis, cell, axis] += self.cells[cell].monomials(x)
+                        jumps[:, axis, other, axis] -= self.cells[other].monomials(x + shift)
+                    jumps = jumps.reshape(len(x), 2, -1)
+                    rows += [
+                        shift @ jumps,
+                        W @ (shift[::-1] @ jumps[:-2]),
+                        *jumps[-2:] * at_vertices,
+                    ]
+        return np.vstack(rows)
+
     def divergence(self):
         blocks = []
         for cell in self.cells:

@@ -83,6 +83,22 @@ def grid(nx, ny=None, size=(1.0, 1.0), keep=None, seed=0, jitter=0.2):
     return points * step, np.vstack([squares[:, [0, 1, 2]], squares[:, [0, 2, 3]]])
 
 
+def facets(mesh, marker):
+    """The local indices of the facets, inside or not, that lie wholly where a marker holds."""
+    mesh.topology.create_connectivity(1, 2)
+    found = dolfinx.mesh.locate_entities(mesh, 1, marker)
+    return found[marker(dolfinx.mesh.compute_midpoints(mesh, 1, found).T)]
+
+
+def ruled(nx, ny=None, size=(1.0, 1.0), lines=((1, 0.5),), seed=0, **options):
+    """An irregular rectangle whose edges cover some `lines`, each an axis and its coordinate."""
+    points, cells = grid(nx, ny, size, seed=seed)
+    straight, _ = grid(nx, ny, size, jitter=0)
+    for axis, value in lines:
+        points[np.isclose(straight[:, axis], value), axis] = value
+    return build(points, cells, seed=seed, **options)
+
+
 def square(n, seed=0, **options):
     """The unit square, with 2 n² irregular cells."""
     return build(*grid(n, seed=seed), seed=seed, **options)

@@ -33,6 +33,9 @@ class Reactions:
         strain: The solution's viscous stress over the viscosity.
         pressure: The solution's pressure.
         conditions: The conditions, which must not overlap.
+
+    Attributes:
+        held: Which boundary sides have their whole velocity given.
     """
 
     def __init__(
@@ -47,7 +50,8 @@ class Reactions:
         self._tests = tests = ConstrainedSubspace(space, conditions)
         tests.impartial = True  # so that the forces on the parts add up to that on the whole
         self._shear, self._pressure = strain * ufl.FacetNormal(space.mesh), pressure
-        held, cells = tests.constraints.held, tests.triangulation.boundary // 3
+        self.held = held = tests.constraints.held
+        cells = tests.triangulation.boundary // 3
         self._in_corner = held & (np.bincount(cells, held)[cells] > 1) & space.family.condensable
         self._departs = self._in_corner | (
             tests.constraints.normal & (tests.layout.curves.bends == 0) & space.family.at_vertices
@@ -82,7 +86,7 @@ class Reactions:
             forces, in_corner = self._tractions(viscosity)[:, corner, 0].T, self._sides[corner]
             pulls = np.sum(forces * triangulation.tangents(in_corner), axis=1)
             along_edges[self._in_corner] = pulls / triangulation.lengths(in_corner) ** 2
-        return -triangulation.outward.ravel()[sides] * along_edges * tests.constraints.held
+        return -triangulation.outward.ravel()[sides] * along_edges * self.held
 
     def _tractions(self, viscosity: Data) -> FloatArray:
         """Return the moments of σn on the sides, in the directions that their conditions hold."""
@@ -91,7 +95,7 @@ class Reactions:
         normals = (triangulation.normals(sides) / lengths).T[..., None]
         values = self._sample(viscosity, ()) * self._sample(self._shear, (2,))
         values -= self._sample(self._pressure, ()) * normals
-        held = self._tests.constraints.held[self._departs, None]
+        held = self.held[self._departs, None]
         values = np.where(held, values, normals * np.sum(values * normals, axis=0))
         return lengths * (values @ self._moments.T) / (2 * np.arange(len(self._moments)) + 1)
 

@@ -64,6 +64,13 @@ class Sampler:
         """Whether the data is the same at every point."""
         return isinstance(self.data, np.ndarray)
 
+    def uniform(self) -> FloatArray:
+        """Return the value of data that has to be the same at every point."""
+        if not isinstance(self.data, np.ndarray):
+            raise ValueError(f"{self.name} must be plain numbers or a Constant: it cannot vary.")
+        self._compare_ranks()
+        return self.data
+
     @property
     def interpolation_order(self) -> int:
         """The order in h of the error in an edge's mean, if the data has a Function; else 0."""
