@@ -76,17 +76,27 @@ class Reactions:
         return np.array(powers)
 
     def mean_shear(self, viscosity: Data) -> FloatArray:
-        """Return the fluid's mean pull along each boundary side, which has the fluid on its left."""
-        tests, triangulation = self._tests, self._tests.triangulation
-        sides = triangulation.boundary
+        """Return the fluid's mean pull along each boundary side, which has the fluid on its left.
+
+        It is the residual on the function that slides just that side, which has no divergence.
+        """
+        tests, triangulation, layout = self._tests, self._tests.triangulation, self._tests.layout
+        sides, departs = triangulation.boundary, self._departs
+        lengths, tangents = triangulation.lengths(sides), triangulation.tangents(sides)
         tested = tests.test(assemble_carrier_vector(self._residual, self._space))
-        along_edges = tested[tests.layout.tangential[sides]]
-        if anywhere(tests.comm, self._in_corner):  # where no test function slides just one side
-            corner = self._in_corner[self._departs]
-            forces, in_corner = self._tractions(viscosity)[:, corner, 0].T, self._sides[corner]
-            pulls = np.sum(forces * triangulation.tangents(in_corner), axis=1)
-            along_edges[self._in_corner] = pulls / triangulation.lengths(in_corner) ** 2
-        return -triangulation.outward.ravel()[sides] * along_edges * self.held
+        means, tractions = tested[layout.tangential[sides]], self._tractions(viscosity)
+        if layout.vertex_values:
+            # The residual at a vertex, less the part that a linear stress explains, is a point
+            # force. A polygon that stands for a curve has these, and its sides share them.
+            vertices, ends = triangulation.vertices, triangulation.end_vertices(sides)
+            forces = np.linalg.solve(layout.vertex_values.axes[ends], tested[layout.at_vertices[ends], None])
+            explained = tractions[..., 1].T[:, None] * [[0.5], [-0.5]]
+            forces = forces[..., 0] - vertices.sum_at(ends[departs], explained)[ends]
+            forces /= vertices.sum_at(ends, lengths[:, None])[ends, None]
+            means += np.einsum("sec,sc->s", forces, tangents) / lengths
+        else:  # in a corner cell, no function slides just one side
+            means[departs] = np.sum(tractions[..., 0].T * tangents[departs], axis=1) / lengths[departs] ** 2
+        return -triangulation.outward.ravel()[sides] * means * self.held
 
     def _tractions(self, viscosity: Data) -> FloatArray:
         """Return the moments of σn on the sides, in the directions that their conditions hold."""

@@ -12,7 +12,7 @@ from dolfinx_el.spaces.triangulation import Triangulation
 
 
 def create_wall_function(
-    triangulation: Triangulation, walls: BoolArray, means: FloatArray, magnitude: bool
+    triangulation: Triangulation, walls: BoolArray, means: FloatArray, passes: int, magnitude: bool
 ) -> fem.Function:
     """Return a discontinuous linear function that is zero but in the cells that touch a wall.
 
@@ -23,6 +23,8 @@ def create_wall_function(
         triangulation: The mesh.
         walls: Which of its boundary sides have a value.
         means: One value for each boundary side.
+        passes: How often to average from the sides to the vertices. Each pass damps noise, and
+            keeps a linear function.
         magnitude: Whether to drop the signs of the vertices' values.
     """
     sides, means = triangulation.boundary[walls], means[walls, None]
@@ -37,8 +39,10 @@ def create_wall_function(
     normals, meeting = triangulation.normals(sides) / lengths, by_fan(1.0)
     agreement = np.hypot(by_fan(normals[:, :1]), by_fan(normals[:, 1:])) / 2
     smooth = ((meeting == 2) & (agreement > np.cos(np.radians(CORNER_ANGLE) / 2) + 1e-9))[fans]
-    ends = np.where(smooth, by_fan(means / lengths)[fans] / by_fan(1 / lengths)[fans], means)
-    ends = np.where(smooth, ends, 2 * means - ends[:, ::-1])
+    for _ in range(passes):
+        ends = np.where(smooth, by_fan(means / lengths)[fans] / by_fan(1 / lengths)[fans], means)
+        ends = np.where(smooth, ends, 2 * means - ends[:, ::-1])
+        means = ends.mean(axis=1, keepdims=True)
     ends = np.abs(ends) if magnitude else ends
 
     touching = corner_fans >= 0
