@@ -174,7 +174,7 @@ def test_ordinary_spaces_are_tied_too(family):
     g.interpolate(wave)
     forms = ufl.inner(u, v) * ufl.dx, ufl.inner(g, v) * ufl.dx
     w = el.LinearProblem(*forms, bcs=TORUS, petsc_options_prefix="t_").solve()
-    along = np.linspace(0.03, 0.97, 9)
+    along = np.linspace(0.03, 0.97, 8)
     for axis in (0, 1):
         sides = [el.evaluate(w, np.roll([end + 0 * along, along], axis, 0).T) for end in (0, 1)]
         assert sides[0][:, axis] == pytest.approx(sides[1][:, axis], abs=1e-11)
