@@ -89,13 +89,17 @@ class Reactions:
             # The residual at a vertex, less the part that a linear stress explains, is a point
             # force. A polygon that stands for a curve has these, and its sides share them.
             vertices, ends = triangulation.vertices, triangulation.end_vertices(sides)
-            forces = np.linalg.solve(layout.vertex_values.axes[ends], tested[layout.at_vertices[ends], None])
+            forces = np.linalg.solve(
+                layout.vertex_values.axes[ends], tested[layout.at_vertices[ends], None]
+            )
             explained = tractions[..., 1].T[:, None] * [[0.5], [-0.5]]
             forces = forces[..., 0] - vertices.sum_at(ends[departs], explained)[ends]
             forces /= vertices.sum_at(ends, lengths[:, None])[ends, None]
             means += np.einsum("sec,sc->s", forces, tangents) / lengths
         else:  # in a corner cell, no function slides just one side
-            means[departs] = np.sum(tractions[..., 0].T * tangents[departs], axis=1) / lengths[departs] ** 2
+            means[departs] = (
+                np.sum(tractions[..., 0].T * tangents[departs], axis=1) / lengths[departs] ** 2
+            )
         return -triangulation.outward.ravel()[sides] * means * self.held
 
     def _tractions(self, viscosity: Data) -> FloatArray:
