@@ -80,7 +80,7 @@ def dense_stokes(points, cells, force):
     return [cell.centre for cell in broken.cells], (space @ u).reshape(len(p), 2, -1)[..., 0], p
 
 
-@pytest.mark.parametrize(("seed", "partition"), enumerate(meshes.PARTITIONS))
+@pytest.mark.parametrize(("seed", "partition"), list(enumerate(meshes.PARTITIONS)))
 def test_dense_null_space_solve_on_any_partition(seed, partition):
     def force(x):
         return np.array([x[1] ** 3 + x[0] ** 2, x[0] * x[1] - 3 * x[0]])

@@ -97,16 +97,16 @@ def test_solver_of_ones_own_from_the_transformation_matrix():
     assert distance(expected, problem.expand(x)) < 1e-8
 
 
-@pytest.mark.parametrize("element", [*VELOCITY_ELEMENTS, "P2+"])
+@pytest.mark.parametrize("element", [*VELOCITY_ELEMENTS, "P2+", "P3+"])
 def test_interpolation_is_a_projection_that_keeps_linear_fields(element):
     def linear(x):
         field = np.array([1 + x[0] - 2 * x[1], 3 * x[0] + x[1]])
-        return field[0] if element == "P2+" else field
+        return field if V.value_shape else field[0]
 
     V = el.functionspace(meshes.square(4), element)
     assert error(el.interpolate(linear, V), linear) < 1e-13
-    u = el.interpolate(Smooth.p if element == "P2+" else Smooth.u, V)
-    assert error(u, Smooth.p if element == "P2+" else Smooth.u) < 0.1
+    u = el.interpolate(smooth := Smooth.u if V.value_shape else Smooth.p, V)
+    assert error(u, smooth) < 0.1
     assert distance(u, el.interpolate(u, V)) < 1e-13
 
 

@@ -83,11 +83,11 @@ FAMILIES = {
     family.name: family
     for family in (
         Family("EL", create_sbdfm, pressure_degree=0, nodal=False),
-        Family("EQ", create_eq, pressure_degree=1, at_vertices=True),
         Family("sBDFM", create_sbdfm, pressure_degree=1),
         Family("MTW", create_mardal_tai_winther, pressure_degree=0),
         Family("GN", create_guzman_neilan, pressure_degree=0),
         Family("ZZZ", create_zeng_zhang_zhang, pressure_degree=1),
+        Family("EQ", create_eq, pressure_degree=1, at_vertices=True),
         Family("P2+", create_p2_plus, pressure_degree=None, nodal=False, curls="EL"),
         Family("P3+", create_p3_plus, pressure_degree=None, at_vertices=True, curls="EQ"),
     )

@@ -1,12 +1,14 @@
 """The boundary conditions of the ready-made problems."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
+
+from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_el.arrays import IntArray
-from dolfinx_el.parallel import anywhere
+from dolfinx_el.parallel import anywhere, warn
 from dolfinx_el.spaces.conditions import CORNER_ANGLE
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.periodic import Periodic, Seam, find_seam
@@ -79,6 +81,26 @@ class SimplySupported(BoundaryCondition):
 @dataclass(eq=False)
 class Free(BoundaryCondition):
     """A plate's edge bears neither moment nor force."""
+
+
+class Snapshot:
+    """The attributes of conditions that a problem reads only when it is made."""
+
+    def __init__(self, bcs: Sequence[BoundaryCondition]) -> None:
+        names = [(bc, field.name) for bc in bcs for field in fields(bc)]
+        self._seen = [
+            (bc, key, getattr(bc, key)) for bc, key in names if key not in ("value", "slope")
+        ]
+
+    def warn_if_changed(self, comm: MPI.Comm) -> None:
+        """Warn on all ranks if one has been given another value since."""
+        changes = (
+            f"`{name}` of a {type(bc).__name__} has changed since the problem was made, which "
+            "has no effect on it. Only `value` is read anew: make a new problem."
+            for bc, name, setting in self._seen
+            if getattr(bc, name) is not setting
+        )
+        warn(comm, next(changes, None))
 
 
 def divide_boundary(

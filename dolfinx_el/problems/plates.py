@@ -11,13 +11,15 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_el.arrays import FloatArray
+from dolfinx_el.attributes import settable
 from dolfinx_el.elements.families import find_family
-from dolfinx_el.parallel import anywhere, collective
+from dolfinx_el.parallel import anywhere, collective, warn_if_ranks_differ
 from dolfinx_el.problems.conditions import (
     Clamped,
     Condition,
     Free,
     SimplySupported,
+    Snapshot,
     divide_boundary,
 )
 from dolfinx_el.problems.rigid_motions import require_support
@@ -50,6 +52,7 @@ class Plate:
         unnamed, named, seam = divide_boundary(
             self._triangulation, bcs, (Clamped, SimplySupported, Free)
         )
+        self._settings = Snapshot([bc for bc, _ in named])
         self._supports = {
             bc: DirichletBC(0.0, sides, self.V)
             if isinstance(bc, Clamped)
@@ -68,11 +71,13 @@ class Plate:
         self._bending = ((1 - sigma) * ufl.inner(w, v) + sigma * ufl.tr(w) * ufl.tr(v)) * ufl.dx
 
     def _read_supports(self) -> None:
+        self._settings.warn_if_changed(self.V.mesh.comm)
         for given, essential in self._supports.items():
             essential.value = given.value
             essential.slope = given.slope if isinstance(given, Clamped) else None
 
 
+@settable("g", "point_loads")
 class BiharmonicProblem(Plate):
     """The problem Δ²w = g. An edge that no condition names is clamped.
 
@@ -138,11 +143,13 @@ class BiharmonicProblem(Plate):
                     raise ValueError(
                         "Give every rank the same point loads, as finite ((x, y), force)."
                     )
+            warn_if_ranks_differ(self.V.mesh.comm, "A point load", [forces])
             hits = locate_points(self.V.mesh, points)
             self._load.add_at_points(forces[hits.points] * hits.shares, hits.cells, hits.reference)
         return self._linear.solve().copy()
 
 
+@settable()
 class BiharmonicEigenproblem(Plate):
     """The vibration problem Δ²w = λ w, with λ = ω² ρ h / D. A free plate has three zero λ.
 

@@ -53,7 +53,10 @@ class Gauge:
                     for j, other in enumerate(subspaces)
                     if type(other) is Subspace
                     and not (
-                        other.bcs or other.space.value_shape or other.space.ufl_element().is_real
+                        other.bcs
+                        or other.dofs.is_tied
+                        or other.space.value_shape
+                        or other.space.ufl_element().is_real
                     )
                     and other.space.mesh is velocities.space.mesh
                     and velocities.divergence.closed.any()

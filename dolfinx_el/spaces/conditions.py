@@ -45,6 +45,15 @@ class DirichletBC:
                 )
 
     @property
+    def g(self) -> Data:
+        """DOLFINx's name for `value`."""
+        return self.value
+
+    @g.setter
+    def g(self, value: Data) -> None:
+        self.value = value
+
+    @property
     def fixes_normal(self) -> bool:
         """Whether it gives a velocity's normal trace, or a scalar's value."""
         return self.part not in ("tangential", "slope")
