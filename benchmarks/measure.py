@@ -57,8 +57,8 @@ def run(solver: str, n: int, graded: bool = False, resolve: bool = True, **optio
         import ngsolve_peer
 
         mesh, create = ngsolve_peer.convert(mesh), ngsolve_peer.HybridHdiv
-    elif solver == "dolfinx_el":
-        create = peers.EnrichedLinear
+    elif solver in ("EL", "EQ"):
+        create, options["element"] = peers.Enriched, solver
     else:
         options["pair"], _, variant = solver.partition(", ")
         create = peers.IteratedPenalty if variant else peers.MixedPair
@@ -95,7 +95,7 @@ def run(solver: str, n: int, graded: bool = False, resolve: bool = True, **optio
         "memory": comm.allreduce(peak_memory()),
         "errors": problem.errors(),
     }
-    if solver == "dolfinx_el":
+    if solver in ("EL", "EQ"):
         result["iterations"] = problem.problem.solver.getIterationNumber()
     if resolve:
         start = clock()

@@ -49,15 +49,22 @@ class OnDolfinx:
         gap = self.nu * self.p - self.exact_p
         mean = self.mesh.comm.allreduce(fem.assemble_scalar(fem.form(gap * dx)))
         gap -= fem.Constant(self.mesh, mean)
-        return el.norm(self.u - self.exact_u, 6), el.norm(gap, 6), el.norm(div(self.u))
+        return el.norm(self.u - self.exact_u, 10), el.norm(gap, 6), el.norm(div(self.u))
 
 
-class EnrichedLinear(OnDolfinx):
+class Enriched(OnDolfinx):
     """This package. Its quadrature is just exact for the force, as that of the others is."""
 
-    def __init__(self, mesh, method="auto"):
+    def __init__(self, mesh, element, method="auto", periods=0, plate=False):
         super().__init__(mesh)
-        self.problem = el.StokesProblem(mesh, self.f, method=method, quadrature_degree=7)
+        sides = [el.Periodic(lambda x, e=e: np.isclose(e @ x[:2], 0), e) for e in np.eye(2)]
+        bcs = sides[:periods]
+        if plate:  # in the middle, which makes the flow on a torus unique
+            facets = dolfinx.mesh.locate_entities(mesh, 1, _on_plate)
+            bcs.append(el.Velocity(facets, (0, 0)))
+        degree = {"EL": 7, "EQ": 9}[element]
+        options = {"element": element, "method": method, "quadrature_degree": degree}
+        self.problem = el.StokesProblem(mesh, self.f, bcs=bcs, **options)
 
     def assemble(self):
         """Assemble the matrix, and return the number of unknowns."""
@@ -67,6 +74,10 @@ class EnrichedLinear(OnDolfinx):
         """Find the velocity and the pressure."""
         self.nu.value = nu
         self.u, self.p = self.problem.solve()
+
+
+def _on_plate(x):
+    return np.isclose(x[1], 0.5) & (np.abs(x[0] - 0.5) < 0.26)
 
 
 class MixedPair(OnDolfinx):

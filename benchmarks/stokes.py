@@ -18,7 +18,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from measure import measure
 
-OURS, HDG = "dolfinx_el", "NGSolve HDG"
+OURS, HDG = ["EL", "EQ"], "NGSolve HDG"
 PAIRS = ["Taylor–Hood", "Crouzeix–Raviart", "BDM1", "Scott–Vogelius"]
 PEERS = PAIRS + [f"{pair}, iterated penalty" for pair in PAIRS[1:]]
 ORDERINGS = {4: "PORD", 2: "AMF", 3: "SCOTCH", 5: "METIS"}
@@ -93,7 +93,7 @@ def verdict(label, value, least=0.0, most=math.inf):
 
 def peers(n, folder):
     """Time, memory and errors beside the other solvers."""
-    solvers = [OURS, *PEERS]
+    solvers = [*OURS, *PEERS]
     if importlib.util.find_spec("ngsolve"):
         solvers.append(HDG)
     else:
@@ -134,7 +134,7 @@ def draw(results, path):
     panels = figure.subplots(1, 2, sharex=True)
     for ax, key, nu in zip(panels, ("errors", "errors at 1e-6"), ("1", "1e-6"), strict=True):
         for solver, runs in results.items():
-            style = {"color": "black", "linewidth": 2.5, "zorder": 3} if solver == OURS else {}
+            style = {"color": {"EL": "grey"}.get(solver, "black"), "lw": 2.5, "zorder": 3} if solver in OURS else {}
             points = [run["total"] for run in runs], [run[key][0] for run in runs]
             ax.loglog(*points, "o--" if "penalty" in solver else "o-", label=solver, ms=4, **style)
         ax.set(title=f"ν = {nu}", xlabel="seconds", ylabel="velocity error in L²")
