@@ -101,6 +101,8 @@ def run(solver: str, n: int, graded: bool = False, resolve: bool = True, **optio
         start = clock()
         problem.solve(1e-6)
         result |= {"second solve": clock() - start, "errors at 1e-6": problem.errors()}
+        problem.solve(1e-3)
+        result["errors at 1e-3"] = problem.errors()
     return result if comm.rank == 0 else {}
 
 

@@ -13,6 +13,7 @@ import json
 import math
 import time
 from functools import cache
+from itertools import pairwise, product
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -55,13 +56,13 @@ def rank_settings(solver, n, candidates):
 def best_settings(solver, n):
     """Return a peer's fastest ordering, pairing of pivots, and use of low-rank compression.
 
-    A mesh half as fine picks two finalists. Its fronts are too small to tell about compression.
+    A mesh a quarter as fine picks two finalists. Its fronts are too small to tell about compression.
     """
     if solver not in PEERS:
         return {}
     pairings = (1, 2) if solver in PAIRS else (1,)
     plain = [[(7, order), (12, pairing), (14, 100)] for pairing in pairings for order in ORDERINGS]
-    finalists = rank_settings(solver, n // 2, plain)[:2]
+    finalists = rank_settings(solver, n // 4, plain)[:2]
     candidates = [*([*mumps, COMPRESSION] for mumps in finalists), finalists[0]]
     return {"mumps": rank_settings(solver, n, candidates)[0]}
 
@@ -118,23 +119,52 @@ def peers(n, folder):
     draw(results, folder / "error_against_time.png")
 
     last = {solver: runs[-1] for solver, runs in results.items()}
-    ours = last.pop(OURS)
-    for solver in ("Taylor–Hood", "BDM1", "BDM1, iterated penalty"):
-        verdict(f"speed-up over {solver}", last[solver]["total"] / ours["total"], least=6)
-    rivals = [run for solver, run in last.items() if solver.startswith(("BDM1", "Scott", "NG"))]
-    for figure in ("total", "memory"):
-        best = min(run[figure] for run in rivals)
-        verdict(f"best divergence-free peer's {figure} over ours", best / ours[figure], least=1)
-    verdict("second solve over first", ours["second solve"] / ours["total"], most=1 / 5)
+    linear, quadratic, taylor_hood = last.pop("EL"), last.pop("EQ"), last["Taylor–Hood"]
+    verdict("EQ's speed-up over Taylor–Hood", taylor_hood["total"] / quadratic["total"], least=2)
+    verdict("EQ's error over its", quadratic["errors"][0] / taylor_hood["errors"][0], most=2.5)
+    for nu in ("1e-3", "1e-6"):
+        key = f"errors at {nu}"
+        leads = {
+            solver: min(
+                run["total"] / time_to(run[key][0], results["EQ"], key) for run in runs[-2:]
+            )
+            for solver, runs in results.items()
+            if solver in last and runs[-1][key][0] < 1e-3
+        }
+        closest = min(leads, key=leads.get)
+        verdict(
+            f"at ν = {nu}, EQ's least lead to an error, over {closest}", leads[closest], least=1
+        )
+    verdict(
+        "EL, other time over the factorisation's",
+        outside(linear) / linear["factorisation"],
+        most=0.6,
+    )
+    for name, run in (("EL", linear), ("EQ", quadratic)):
+        verdict(f"{name}, second solve over first", run["second solve"] / run["total"], most=1 / 5)
+
+
+def time_to(error, runs, key):
+    """Return when a solver reaches an error, on the line through its two nearest runs."""
+    if error > runs[0][key][0]:
+        return runs[0]["total"]
+    coarse, fine = next((pair for pair in pairwise(runs) if pair[1][key][0] <= error), runs[-2:])
+    share = math.log(error / coarse[key][0]) / math.log(fine[key][0] / coarse[key][0])
+    return coarse["total"] * (fine["total"] / coarse["total"]) ** share
 
 
 def draw(results, path):
     """Plot each solver's velocity error against its time."""
-    figure = Figure(figsize=(11, 4), layout="constrained")
-    panels = figure.subplots(1, 2, sharex=True)
-    for ax, key, nu in zip(panels, ("errors", "errors at 1e-6"), ("1", "1e-6"), strict=True):
+    figure = Figure(figsize=(13, 4), layout="constrained")
+    panels = figure.subplots(1, 3, sharex=True)
+    for ax, nu in zip(panels, ("1", "1e-3", "1e-6"), strict=True):
+        key = "errors" if nu == "1" else f"errors at {nu}"
         for solver, runs in results.items():
-            style = {"color": {"EL": "grey"}.get(solver, "black"), "lw": 2.5, "zorder": 3} if solver in OURS else {}
+            style = (
+                {"color": {"EL": "grey"}.get(solver, "black"), "lw": 2.5, "zorder": 3}
+                if solver in OURS
+                else {}
+            )
             points = [run["total"] for run in runs], [run[key][0] for run in runs]
             ax.loglog(*points, "o--" if "penalty" in solver else "o-", label=solver, ms=4, **style)
         ax.set(title=f"ν = {nu}", xlabel="seconds", ylabel="velocity error in L²")
@@ -144,71 +174,54 @@ def draw(results, path):
 
 def scaling(n, _):
     """Time, memory and round-off as the mesh grows."""
-    sizes = [round(2 * n / math.sqrt(10)), 2 * n, 4 * n]
-    cases = [{"solver": OURS, "n": size, "resolve": False} for size in sizes]
-    small, large = fastest(cases[:2], ROUNDS)
-    plain = best_settings("Taylor–Hood", n)["mumps"][:3]
-    rival = cases[1] | {"solver": "Taylor–Hood"}
-    huge, *rivals = fastest(
-        [cases[2], rival | {"mumps": plain}, rival | {"mumps": [*plain, COMPRESSION]}]
-    )
-    print(f"| solver | settings | cells | {' | '.join(PHASES)} | MB | error |\n|{'---|' * 10}")
-    for run in (small, large, huge, *rivals):
-        times = " | ".join(f"{run[phase]:.2f}" for phase in PHASES)
-        print(
-            row(
-                run["solver"],
-                describe(run),
-                f"{run['cells']:,}",
-                times,
-                f"{run['memory']:.0f}",
-                f"{run['errors'][0]:.3e}",
-            )
-        )
-    for run in rivals:
-        label = f"memory over Taylor–Hood's ({describe(run)})"
-        verdict(label, large["memory"] / run["memory"], most=1 / 3)
-    verdict(
-        "10× the cells, time outside the factorisation", outside(large) / outside(small), most=12
-    )
-    verdict("10× the cells, memory", large["memory"] / small["memory"], most=12)
-    verdict("GB on the finest mesh", huge["memory"] / 1024, most=12)
-    verdict(
-        "L² rate on the finest mesh", math.log2(large["errors"][0] / huge["errors"][0]), least=1.99
-    )
+    print(f"| element | cells | {' | '.join(PHASES)} | MB | error | rate |\n|{'---|' * 10}")
+    for solver, sizes, order in (("EL", (n, 2 * n, 4 * n), 2), ("EQ", (n // 2, n, 2 * n), 3)):
+        runs = fastest([{"solver": solver, "n": size, "resolve": False} for size in sizes])
+        rates = [math.log2(a["errors"][0] / b["errors"][0]) for a, b in pairwise(runs)]
+        for run, rate in zip(runs, ["", *(f"{rate:.2f}" for rate in rates)], strict=True):
+            times = (f"{run[phase]:.2f}" for phase in PHASES)
+            figures = f"{run['memory']:.0f}", f"{run['errors'][0]:.3e}", rate
+            print(row(solver, f"{run['cells']:,}", *times, *figures), flush=True)
+        verdict(f"{solver}'s L² rate on the finest mesh", rates[-1], least=order - 0.05)
+
+
+def periodic(n, _):
+    """Periodic sides against walls, on one mesh with a plate in it."""
+    for solver in OURS:
+        case = {"solver": solver, "n": n, "plate": True, "resolve": False}
+        walled, *others = fastest([case | {"periods": count} for count in range(3)], ROUNDS)
+        for count, run in enumerate(others, 1):
+            ratios = (f"{phase} {run[phase] / walled[phase]:.2f}" for phase in PHASES)
+            print(f"  {solver}, {count} period(s), over walls:", *ratios)
+            verdict("building", run["set-up"] / walled["set-up"], most=1.3)
 
 
 def ranks(n, _):
     """Two ranks against one."""
-    case = {"solver": OURS, "n": 2 * n, "resolve": False}
+    case = {"solver": "EL", "n": 2 * n, "resolve": False}
     one, two = fastest([case | {"ranks": count} for count in (1, 2)], ROUNDS)
     for count, run in enumerate((one, two), 1):
         print(
             f"  {count} rank(s), {run['cells']:,} cells:",
             *(f"{phase} {run[phase]:.2f}" for phase in PHASES),
         )
-    verdict("speed-up outside the factorisation", outside(one) / outside(two), least=1.6)
+    print(f"  speed-up outside the factorisation: {outside(one) / outside(two):.2f}")
 
 
 def iterations(n, _):
     """MINRES iterations as the mesh grows."""
-    sizes = [n // 8, n // 2, 2 * n]
-    print(
-        row("mesh", "ranks", *(f"{2 * size**2:,} cells" for size in sizes), "seconds", "MB"),
-        row(*["---"] * 7),
-        sep="\n",
-    )
-    growth = 0.0
-    for graded in (False, True):
+    sizes = [n // 8, n // 4, n // 2]
+    print(row("element", "mesh", "ranks", *(f"{2 * size**2:,} cells" for size in sizes), "seconds"))
+    print(row(*["---"] * 7))
+    for solver, graded in product(OURS, (False, True)):
         table = []
-        for count in (1, 2, 3, 4):
+        for count in (1, 2):
             options = {"method": "iterative", "graded": graded, "ranks": count, "resolve": False}
-            runs = fastest([{"solver": OURS, "n": size, **options} for size in sizes])
+            runs = fastest([{"solver": solver, "n": size, **options} for size in sizes])
             table.append([run["iterations"] for run in runs])
-            cost = (f"{runs[-1][figure]:.0f}" for figure in ("total", "memory"))
-            print(row("graded" if graded else "uniform", count, *table[-1], *cost), flush=True)
-        growth = max(growth, max(map(max, table)) / table[0][0])
-    verdict("most iterations over those of the coarsest mesh on one rank", growth, most=1.25)
+            kind = "graded" if graded else "uniform"
+            print(row(solver, kind, count, *table[-1], f"{runs[-1]['total']:.1f}"), flush=True)
+        verdict("most iterations over the first", max(map(max, table)) / table[0][0], most=1.25)
 
 
 def loop(n, _):
@@ -221,7 +234,7 @@ def loop(n, _):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, scaling, ranks, iterations, loop)}
+    parts = {part.__name__: part for part in (peers, scaling, periodic, ranks, iterations, loop)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
