@@ -18,6 +18,7 @@ from dolfinx_el.solvers.nonlinear import NonlinearProblem
 from dolfinx_el.spaces.conditions import dirichletbc
 from dolfinx_el.spaces.create import interpolate, transformation_matrix
 from dolfinx_el.spaces.function_space import functionspace
+from dolfinx_el.spaces.periodic import Periodic
 from dolfinx_el.spaces.points import evaluate
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "LinearProblem",
     "NavierStokesProblem",
     "NonlinearProblem",
+    "Periodic",
     "SimplySupported",
     "Slip",
     "StokesEigenproblem",

@@ -103,6 +103,22 @@ def test_natural_convection():
     assert list(nusselt.values()) == pytest.approx([1.118, 2.243, 4.519], rel=0.04)
 
 
+def test_permeability():
+    assert run("permeability", n=20)["drags"] == pytest.approx(
+        published.SQUARE_ARRAY_DRAG, rel=0.01
+    )
+
+
+def test_dye():
+    demo = run("dye", n=12, steps=10)
+    assert max(demo["lost"]["EQ"], demo["uneven"]["EQ"]) < 1e-13
+    assert demo["uneven"]["Taylor–Hood"] > 1e-3
+
+
+def test_pipe():
+    assert run("pipe", n=8)["straight"] == pytest.approx(np.pi / 8, rel=1e-4)
+
+
 def test_every_demo_has_a_test():
     assert all(f"test_{path.stem}" in globals() for path in (ROOT / "demos").glob("*.py"))
 

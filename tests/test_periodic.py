@@ -12,6 +12,7 @@ from dolfinx import fem
 from scipy.linalg import null_space
 from support import (
     VELOCITY_ELEMENTS,
+    at,
     bottom,
     distance,
     divergence_ratio,
@@ -20,6 +21,7 @@ from support import (
     left,
     rate,
     right,
+    sample,
     solve_by_both_methods,
     top,
 )
@@ -222,3 +224,70 @@ def test_a_pair_may_be_named_from_both_sides():
     bcs = [ALONG, el.Periodic(right, (-1, 0))]
     u, _ = el.StokesProblem(meshes.square(3), (1, 0), bcs=bcs, element="EQ").solve()
     assert error(u, parabola) < 1e-13
+
+
+def carried_vortex(nu):
+    def flow(x, t=0.0):
+        a, b = K * (x[0] - t), K * (x[1] - 0.5 * t)
+        swirl = np.array([np.sin(a) * np.cos(b), -np.cos(a) * np.sin(b)])
+        return [[1], [0.5]] + np.exp(-2 * K**2 * nu * t) * swirl
+
+    return flow
+
+
+def mean(u):
+    _, weights, values = sample(u, u.function_space.mesh)
+    return u.function_space.mesh.comm.allreduce(values @ weights)
+
+
+@pytest.mark.parametrize(("element", "order"), [("EL", 1.8), ("EQ", 2.7)])
+def test_taylor_green_vortex_carried_across_the_seam(element, order):
+    exact, errors = carried_vortex(0.01), []
+    for n in (10, 20):
+        options = {"nu": 0.01, "dt": 0.05 / n, "scheme": "bdf3", "element": element}
+        flow = el.UnsteadyNavierStokesProblem(meshes.square(n), bcs=TORUS, u0=exact, **options)
+        list(flow.run(0.25, progress=False))
+        errors.append(error(flow.u, lambda x: exact(x, 0.25)))
+        assert mean(flow.u) == pytest.approx([1, 0.5], abs=1e-10)
+    assert rate(*errors) > order
+    assert errors[1] < 0.01
+
+
+@pytest.mark.parametrize("element", ["EL", "EQ"])
+@pytest.mark.parametrize("convection", ["upwind", "rotational"])
+def test_no_flow_can_tell_where_the_seam_is(convection, element):
+    """Compare with the same periodic mesh, cut along another line."""
+
+    def answers(cut, owners=None):
+        points, cells = meshes.grid(6)
+        straight, _ = meshes.grid(6, jitter=0)
+        points[:, 0] = np.where(np.isclose(straight[:, 0], 0.5), 0.5, points[:, 0])
+        corners = points[cells]
+        corners[corners[..., 0].mean(axis=1) < cut, :, 0] += 1
+        points, cells = np.unique(corners.reshape(-1, 2), axis=0, return_inverse=True)
+        mesh = meshes.build(points, cells, seed=int(4 * cut), owners=owners)
+
+        def wavy(x):
+            return 1 + 0.5 * np.sin(K * x[0]), 0
+
+        bcs = [el.Periodic(at(0, cut), (1, 0)), el.Velocity(top, wavy)]
+        options = {"bcs": bcs, "element": element, "convection": convection}
+        steady = el.NavierStokesProblem(mesh, nu=0.005, **options)
+        flow = el.UnsteadyNavierStokesProblem(
+            mesh, nu=1e-5, dt=0.3, u0=carried_vortex(0), **options
+        )
+        for _ in range(2):
+            flow.step()
+        probes = [(0.52, 0.8), (0.97, 0.3)]
+        fields = [el.evaluate(w, probes).ravel() for w in (*steady.solve(), flow.u, flow.p)]
+        return np.hstack([*fields, steady.force(top), flow.force(top)])
+
+    assert answers(0.5, meshes.PARTITIONS["scattered"]) == pytest.approx(answers(0), abs=1e-7)
+
+
+def test_own_facet_terms_are_warned_of():
+    W = fem.functionspace(meshes.square(3), ("DG", 0))
+    c, s = ufl.TrialFunction(W), ufl.TestFunction(W)
+    a = c * s * ufl.dx + ufl.jump(c) * ufl.jump(s) * ufl.dS
+    with pytest.warns(UserWarning, match="no dS across a Periodic"):
+        el.LinearProblem(a, s * ufl.dx, bcs=[ALONG], petsc_options_prefix="t_")

@@ -17,7 +17,7 @@ from dolfinx_el.spaces.data import Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
 
 FORMS: dict[str, type[Upwind | Rotational]] = {"upwind": Upwind, "rotational": Rotational}
-_INLET, _OUTLET, _OPENING = 1, 2, 3
+_INLET, _OUTLET, _OPENING, _OTHER = 1, 2, 3, 4
 _SLANT = 0.15  # the tangent of the angle at which entering flow meets half the resistance
 
 
@@ -32,28 +32,33 @@ class Convection:
     Attributes:
         has_edge_terms: Whether the form has terms on the edges between cells. They double a
             matrix's entries, so a preconditioner does without them where it can.
+        on_seam: If there is a periodic seam, gives from u the terms on it, as a local vector.
+            `action` has them, but `form` cannot.
     """
 
     def __init__(self, space: FunctionSpace, boundary: Boundary, name: str) -> None:
         if not isinstance(name, str) or name not in FORMS:
             raise ValueError(f"Unknown convection {name!r}. Choose one of {tuple(FORMS)}.")
         element = space.family.element
-        self._inside = FORMS[name](space)
+        self._inside = FORMS[name](space, boundary)
         self.has_edge_terms = self._inside.has_edge_terms
         self._space, self._triangulation = space, boundary.triangulation
         self._inlets = list(boundary.velocities.values())
 
-        marks = np.zeros(len(self._triangulation.boundary))
+        marks = np.full(len(self._triangulation.boundary), _OTHER)
         for inlet in self._inlets:
-            marks[inlet.selected] = _INLET
-        for bc, selected in boundary.tractions:
+            marks[self._triangulation.select(inlet.sides)] = _INLET
+        for bc, sides in boundary.tractions:
             if bc.backflow or (bc.backflow is None and bc.value is None):
-                marks[selected] = _OUTLET if bc.backflow else _OPENING
+                marks[self._triangulation.select(sides)] = _OUTLET if bc.backflow else _OPENING
+        marks[self._triangulation.is_inner] = 0  # which the terms between cells see to
         marks = self._triangulation.edges.sum_at(self._triangulation.boundary_edges, marks)
         facets = np.flatnonzero(marks)
         tags = meshtags(space.mesh, 1, facets, marks[facets].astype(np.int32))
         degree = 2 * element.embedded_superdegree + element.embedded_subdegree
         self._ds = ufl.ds(domain=space.mesh, subdomain_data=tags, degree=degree)
+        self._all = self._ds((_INLET, _OUTLET, _OPENING, _OTHER)) if boundary.seam else self._ds
+        self.on_seam = self._inside.on_seam if boundary.seam else None
         self._area = fem.Constant(space.mesh, self._triangulation.area)
         # The normal trace of a carrier function is a polynomial on each edge, free of the others.
         # This one's holds the tangential velocity of the inlets.
@@ -64,7 +69,7 @@ class Convection:
         space, triangulation = self._space, self._triangulation
         self._swirl.x.array[:] = 0
         for inlet in self._inlets:
-            sides = triangulation.boundary[inlet.selected]
+            sides = inlet.sides
             values = Sampler(triangulation, inlet.value, (2,), "The boundary value").on_sides(sides)
             dofs = space.dofmap.list[sides[:, None] // 3, space.family.local_dofs(1)[sides % 3]]
             along = np.einsum("csq,sc->sq", values, triangulation.tangents(sides))
@@ -110,7 +115,7 @@ class Convection:
         uneven = _switch(self._area * ufl.inner(ufl.grad(w), ufl.grad(w)), ufl.dot(w, w) / 10)
         backflow = inflow / 2 * ufl.dot(u, v)
         return (
-            self._inside.on_boundary(w, u, v, self._ds)
+            self._inside.on_boundary(w, u, v, self._all)
             + inflow * ufl.dot(u, t) * ufl.dot(v, t) * self._ds(_INLET)
             + backflow * self._ds(_OUTLET)
             + slanted * uneven * backflow * self._ds(_OPENING)

@@ -17,7 +17,7 @@ class Forcing:
 
     Attributes:
         load: Their sum.
-        on_sides: The given tractions' force on each boundary side, shape (2, sides).
+        on_sides: The given tractions' values on each boundary side, shape (2, sides, points).
     """
 
     def __init__(
@@ -29,7 +29,7 @@ class Forcing:
         t: float | None = None,
     ) -> None:
         self.load, self._boundary = Load(space, quadrature_degree), boundary
-        self.on_sides = np.zeros((2, len(boundary.triangulation.boundary)))
+        self.on_sides = np.zeros((2, len(boundary.triangulation.boundary), len(ref.EDGE_WEIGHTS)))
         self._uniform: FloatArray | None = None  # a body force that is all that `load` holds
         if f is not None:
             boundary.sample(f, t, "The force f")
@@ -39,11 +39,10 @@ class Forcing:
         self.set_body_force(f, t, "The force f")
         triangulation = self._boundary.triangulation
         self.on_sides[:] = 0
-        for traction, selected in self._boundary.given_tractions(t):
-            sides, self._uniform = triangulation.boundary[selected], None
+        for traction, sides in self._boundary.given_tractions(t):
+            self._uniform = None
             self.load.add_on_sides(traction, sides)
-            means = traction.on_sides(sides) @ ref.EDGE_WEIGHTS
-            self.on_sides[:, selected] = means * triangulation.lengths(sides)
+            self.on_sides[:, triangulation.select(sides)] = traction.on_sides(sides)
 
     def set_body_force(self, f: Data | None, t: float | None, name: str) -> None:
         """Make a body force the only load. A uniform one is integrated only when it changes."""

@@ -12,9 +12,10 @@ from dolfinx_el.arrays import FloatArray
 from dolfinx_el.attributes import settable
 from dolfinx_el.elements.families import find_family
 from dolfinx_el.problems.boundary import Boundary
-from dolfinx_el.problems.conditions import BoundaryCondition
+from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.convection import Convection
 from dolfinx_el.problems.fluid import Density, Fluid
+from dolfinx_el.problems.forces import Forces
 from dolfinx_el.problems.forcing import Forcing
 from dolfinx_el.problems.solution import Solution
 from dolfinx_el.solvers.compiler import vectorised
@@ -24,7 +25,6 @@ from dolfinx_el.solvers.frugal_newton import FrugalNewton
 from dolfinx_el.solvers.options import Settings
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.function_space import functionspace
-from dolfinx_el.spaces.triangulation import Where
 
 # A full Newton step that raises the residual a little is often right, and one that raises it a
 # lot is a cue for continuation. A line search would only creep in both cases.
@@ -32,7 +32,7 @@ _NEWTON = {"snes_linesearch_type": "basic", "snes_max_it": 15, "snes_divergence_
 
 
 @settable("f", "nu", "rho", "continuation")
-class NavierStokesProblem:
+class NavierStokesProblem(Forces):
     """Steady flow, by Newton's method in the divergence-free basis.
 
     The arguments are those of `StokesProblem`, and `petsc_options` go to PETSc's SNES.
@@ -50,7 +50,7 @@ class NavierStokesProblem:
         *,
         nu: Data,
         rho: Density = 1.0,
-        bcs: Sequence[BoundaryCondition] = (),
+        bcs: Sequence[Condition] = (),
         element: str = "EL",
         convection: str = "upwind",
         symmetric_gradient: bool = False,
@@ -70,7 +70,7 @@ class NavierStokesProblem:
         u, v = fem.Function(V, name="velocity"), ufl.TestFunction(V)
         stokes = fluid.rho * fluid.diffusion(u, v) - forcing.work(v)
         momentum = fluid.rho * inertia.term(u, v) + stokes
-        self._solution = Solution(u, momentum, fluid, boundary, forcing)
+        self._solution = Solution(u, momentum, fluid, boundary, forcing, inertia.on_seam)
 
         compiled = fem.form(stokes, jit_options=vectorised())
 
@@ -120,7 +120,3 @@ class NavierStokesProblem:
             solve_at(1.0)
         solution.p.x.array[:], solution.exists = self._nonlinear.pressure().x.array, True
         return solution.u.copy(), solution.p.copy()
-
-    def force(self, where: Where) -> FloatArray:
-        """Return the force of the last solve's fluid on boundary facets, as two components."""
-        return self._solution.force(where)

@@ -5,7 +5,7 @@ facets in question at unit speed picks out one component of their force, and one
 picks out their torque.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +15,6 @@ from dolfinx import fem
 from dolfinx_el.arrays import BoolArray, FloatArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.parallel import anywhere
-from dolfinx_el.solvers.assembly import assemble_carrier_vector
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.joined import Essential, dirichlet_among
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
@@ -29,7 +28,7 @@ class Reactions:
     the stress on that departure is taken out.
 
     Args:
-        residual: The momentum equation's residual at the solution, with the pressure.
+        residual: Assembles the momentum equation's residual at the solution, with the pressure.
         strain: The solution's viscous stress over the viscosity.
         pressure: The solution's pressure.
         conditions: The conditions, which must not overlap.
@@ -40,12 +39,12 @@ class Reactions:
 
     def __init__(
         self,
-        residual: ufl.Form,
+        residual: Callable[[], FloatArray],
         strain: ufl.core.expr.Expr,
         pressure: fem.Function,
         conditions: Sequence[Essential],
     ) -> None:
-        self._bcs, self._residual = dirichlet_among(conditions), fem.form(residual)
+        self._bcs, self._residual = dirichlet_among(conditions), residual
         self._space = space = self._bcs[0].function_space
         self._tests = tests = ConstrainedSubspace(space, conditions)
         tests.impartial = True  # so that the forces on the parts add up to that on the whole
@@ -61,7 +60,7 @@ class Reactions:
 
     def power(self, selected: BoolArray, motions: Sequence[Data], viscosity: Data) -> FloatArray:
         """Return this rank's part of the fluid's power on some boundary sides, for each motion."""
-        residual = assemble_carrier_vector(self._residual, self._space) * self._space.dofs.owned
+        residual = self._residual() * self._space.dofs.owned
         departs = anywhere(self._tests.comm, self._departs)
         tractions = self._tractions(viscosity) if departs else None
         powers = []
@@ -83,7 +82,7 @@ class Reactions:
         tests, triangulation, layout = self._tests, self._tests.triangulation, self._tests.layout
         sides, departs = triangulation.boundary, self._departs
         lengths, tangents = triangulation.lengths(sides), triangulation.tangents(sides)
-        tested = tests.test(assemble_carrier_vector(self._residual, self._space))
+        tested = tests.test(self._residual())
         means, tractions = tested[layout.tangential[sides]], self._tractions(viscosity)
         if layout.vertex_values:
             # The residual at a vertex, less the part that a linear stress explains, is a point

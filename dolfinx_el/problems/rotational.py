@@ -17,6 +17,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
+from dolfinx_el.problems.boundary import Boundary
 from dolfinx_el.solvers.equation import Action
 from dolfinx_el.spaces.function_space import FunctionSpace
 from dolfinx_el.spaces.tabulation import CellTables
@@ -25,9 +26,9 @@ from dolfinx_el.spaces.tabulation import CellTables
 class Rotational:
     """The rotational form. Nothing damps what the mesh cannot resolve."""
 
-    has_edge_terms = False
+    has_edge_terms, on_seam = False, None
 
-    def __init__(self, space: FunctionSpace) -> None:
+    def __init__(self, space: FunctionSpace, boundary: Boundary) -> None:
         self._space, self._degree = space, space.family.element.embedded_superdegree + 2
 
     def form(

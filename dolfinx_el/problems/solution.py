@@ -1,5 +1,6 @@
-"""A computed flow, and the forces that it exerts on its boundary."""
+"""A computed flow, with the equation and the data to which it belongs."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -8,13 +9,13 @@ from dolfinx import fem
 from dolfinx.mesh import meshtags
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.parallel import total
 from dolfinx_el.problems.boundary import Boundary
 from dolfinx_el.problems.fluid import Fluid
 from dolfinx_el.problems.forcing import Forcing
 from dolfinx_el.problems.reactions import Reactions
+from dolfinx_el.solvers.equation import local_vector
 from dolfinx_el.spaces.function_space import pressure_space
-from dolfinx_el.spaces.triangulation import Triangulation, Where
+from dolfinx_el.spaces.triangulation import Triangulation
 
 
 class Solution:
@@ -24,6 +25,8 @@ class Solution:
         u: The velocity.
         p: The pressure.
         momentum: The residual of the momentum equation at `u`, without the pressure.
+        on_seam: Gives, over the density, the part of it that lies on a periodic seam, where a form
+            has no `dS`.
         exists: Whether the last solve succeeded.
     """
 
@@ -34,9 +37,10 @@ class Solution:
         fluid: Fluid,
         boundary: Boundary,
         forcing: Forcing,
+        on_seam: Callable[[FloatArray], FloatArray] | None = None,
     ) -> None:
         self.u, self.p = u, fem.Function(pressure_space(u.function_space), name="pressure")
-        self.momentum, self.exists = momentum, False
+        self.momentum, self.on_seam, self.exists = momentum, on_seam, False
         self.fluid, self.boundary, self.forcing = fluid, boundary, forcing
 
     def require(self) -> None:
@@ -45,20 +49,20 @@ class Solution:
             raise RuntimeError("There is no flow yet. Solve, or take a step, first.")
         self.boundary.require_unmoved()
 
-    def force(self, where: Where) -> FloatArray:
-        """Return the force of the fluid on boundary facets, as an array of two components."""
-        self.require()
-        selected = self.boundary.triangulation.locate(where)
-        force = self._reactions.share(selected, self.fluid.dynamic_viscosity())
-        force -= self.forcing.on_sides[:, selected].sum(axis=1)
-        return total(self.boundary.triangulation.comm, force)
-
     @cached_property
-    def _reactions(self) -> Reactions:
-        (v,) = self.momentum.arguments()
-        residual = self.momentum - self.p * ufl.div(v) * ufl.dx
-        residual = _near_boundary(residual, self.boundary.triangulation)
-        return Reactions(residual, self.fluid.strain(self.u), self.boundary.essential, self.p)
+    def reactions(self) -> Reactions:
+        """The tractions of the essential conditions."""
+        (v,), u, rho, on_seam = self.momentum.arguments(), self.u, self.fluid.rho, self.on_seam
+        form = self.momentum - self.p * ufl.div(v) * ufl.dx
+        compiled = fem.form(_near_boundary(form, self.boundary.triangulation))
+
+        def residual() -> FloatArray:
+            local = local_vector(compiled, len(u.x.array))
+            return u.function_space.dofs.sum(
+                local + rho.value * on_seam(u.x.array) if on_seam else local
+            )
+
+        return Reactions(residual, self.fluid.strain(u), self.p, self.boundary.essential)
 
 
 def _near_boundary(form: ufl.Form, triangulation: Triangulation) -> ufl.Form:

@@ -9,12 +9,12 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_el.arrays import FloatArray
 from dolfinx_el.attributes import settable
 from dolfinx_el.elements.families import find_family
 from dolfinx_el.problems.boundary import Boundary
-from dolfinx_el.problems.conditions import BoundaryCondition
+from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.fluid import Density, Fluid
+from dolfinx_el.problems.forces import Forces
 from dolfinx_el.problems.forcing import Forcing
 from dolfinx_el.problems.solution import Solution
 from dolfinx_el.solvers.linear import DefiniteProblem, LinearProblem
@@ -22,13 +22,12 @@ from dolfinx_el.solvers.options import Settings
 from dolfinx_el.solvers.saddle_point import IterativeSaddlePoint, SaddlePoint
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.function_space import functionspace
-from dolfinx_el.spaces.triangulation import Where
 
 _METHODS = ("auto", "divergence-free", "saddle-point", "iterative")
 
 
 @settable("f", "nu", "rho")
-class StokesProblem:
+class StokesProblem(Forces):
     """Steady Stokes flow. A boundary facet that no condition names is a no-slip wall.
 
     Args:
@@ -36,8 +35,9 @@ class StokesProblem:
         f: The body force.
         nu: The kinematic viscosity: a positive number, or scalar data that varies in space.
         rho: The density. With 1, pressures, tractions and forces are those per unit density.
-        bcs: `Velocity`, `Slip` and `Traction` conditions. Where they overlap, the later one wins.
-        element: "EL", "sBDFM", "MTW", "GN" or "ZZZ".
+        bcs: `Velocity`, `Slip`, `Traction` and `Periodic` conditions. Where they overlap, the
+            later one wins.
+        element: "EL", "EQ", "sBDFM", "MTW", "GN" or "ZZZ".
         method: "divergence-free", which "auto" picks, factorises a positive definite matrix for
             the velocity alone. "saddle-point" factorises the matrix of velocity and pressure, and
             "iterative" solves that system by preconditioned MINRES.
@@ -60,7 +60,7 @@ class StokesProblem:
         *,
         nu: Data = 1.0,
         rho: Density = 1.0,
-        bcs: Sequence[BoundaryCondition] = (),
+        bcs: Sequence[Condition] = (),
         element: str = "EL",
         method: str = "auto",
         symmetric_gradient: bool = False,
@@ -140,11 +140,3 @@ class StokesProblem:
             solution.p.x.array[:] *= fluid.rho.value * fluid.nu.value
         solution.exists = True
         return solution.u.copy(), solution.p.copy()
-
-    def force(self, where: Where) -> FloatArray:
-        """Return the force of the last solve's fluid on boundary facets, as two components.
-
-        It comes from the residual of the momentum equation, which converges faster than an
-        integral of the stress would, and balances the loads exactly.
-        """
-        return self._solution.force(where)

@@ -13,7 +13,7 @@ from dolfinx_el.attributes import settable
 from dolfinx_el.elements.families import find_family
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.problems.boundary import Boundary
-from dolfinx_el.problems.conditions import BoundaryCondition
+from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.fluid import Density, Fluid
 from dolfinx_el.solvers.eigen import NOT_HOMOGENEOUS, Eigensolver
 from dolfinx_el.solvers.options import Settings
@@ -36,7 +36,7 @@ class StokesEigenproblem:
         *,
         nu: Data = 1.0,
         rho: Density = 1.0,
-        bcs: Sequence[BoundaryCondition] = (),
+        bcs: Sequence[Condition] = (),
         element: str = "EL",
         symmetric_gradient: bool = False,
         petsc_options: Settings | None = None,
@@ -62,7 +62,7 @@ class StokesEigenproblem:
         self._boundary.update()
         self._fluid.update(self.nu, self.rho)
         triangulation = self._boundary.triangulation
-        for traction, selected in self._boundary.given_tractions():
-            if anywhere(triangulation.comm, traction.on_sides(triangulation.boundary[selected])):
+        for traction, sides in self._boundary.given_tractions():
+            if anywhere(triangulation.comm, traction.on_sides(sides)):
                 raise ValueError(NOT_HOMOGENEOUS)
         return self._eigensolver.solve(k, float(self._fluid.nu) / triangulation.area)

@@ -11,14 +11,14 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from tqdm import tqdm
 
-from dolfinx_el.arrays import FloatArray
 from dolfinx_el.attributes import settable
 from dolfinx_el.elements.families import find_family
 from dolfinx_el.problems import saved_state
 from dolfinx_el.problems.boundary import Boundary
-from dolfinx_el.problems.conditions import BoundaryCondition
+from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.convection import Convection
 from dolfinx_el.problems.fluid import Density, Fluid
+from dolfinx_el.problems.forces import Forces
 from dolfinx_el.problems.forcing import Forcing
 from dolfinx_el.problems.run import Run
 from dolfinx_el.problems.solution import Solution
@@ -30,11 +30,10 @@ from dolfinx_el.solvers.stepper import Stepper
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.function_space import functionspace
-from dolfinx_el.spaces.triangulation import Where
 
 
 @settable("f", "nu", "rho", "t", "dt", "tolerance")
-class UnsteadyNavierStokesProblem:
+class UnsteadyNavierStokesProblem(Forces):
     """Time-dependent flow.
 
     Data depends on time if it is a function of (x, t), or a UFL expression of the Constant `time`.
@@ -66,7 +65,7 @@ class UnsteadyNavierStokesProblem:
         nu: Data,
         rho: Density = 1.0,
         dt: float,
-        bcs: Sequence[BoundaryCondition] = (),
+        bcs: Sequence[Condition] = (),
         u0: Data | None = None,
         t0: float = 0.0,
         time: fem.Constant | None = None,
@@ -94,7 +93,7 @@ class UnsteadyNavierStokesProblem:
         du, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         inertia = ufl.inner(acceleration, v) * ufl.dx + self._convection.term(u, v)
         momentum = fluid.rho * (inertia + fluid.diffusion(u, v)) - forcing.work(v)
-        self._solution = Solution(u, momentum, fluid, boundary, forcing)
+        self._solution = Solution(u, momentum, fluid, boundary, forcing, self._convection.on_seam)
         self.u, self.p = u, self._solution.p
 
         me = weakref.proxy(self)  # so that dropping the problem frees it at once
@@ -160,10 +159,6 @@ class UnsteadyNavierStokesProblem:
         if not self.t - 1e-9 * self.dt <= until < math.inf:
             raise ValueError(f"`until` must be a finite time from t = {self.t:g} on, not {until}.")
         return Run(self._steps(until, progress), until, is_needed=until > self.t)
-
-    def force(self, where: Where) -> FloatArray:
-        """Return the force of the fluid on boundary facets at time `t`, as two components."""
-        return self._present().force(where)
 
     def _present(self) -> Solution:
         """Return the solution, with the data of time `t` even after a restart or a failed step."""

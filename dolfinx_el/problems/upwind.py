@@ -6,7 +6,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_el.arrays import FloatArray
+from dolfinx_el.arrays import FloatArray, IntArray
+from dolfinx_el.problems.boundary import Boundary
 from dolfinx_el.solvers.assembly import require_ghost_cells
 from dolfinx_el.solvers.equation import Action
 from dolfinx_el.spaces.function_space import FunctionSpace
@@ -18,9 +19,9 @@ class Upwind:
 
     has_edge_terms = True
 
-    def __init__(self, space: FunctionSpace) -> None:
+    def __init__(self, space: FunctionSpace, boundary: Boundary) -> None:
         require_ghost_cells(space.mesh)
-        self._space, element = space, space.family.element
+        self._space, self._boundary, element = space, boundary, space.family.element
         self._degree = 3 * element.embedded_superdegree - 1
         self._edge_degree = 2 * element.embedded_superdegree + element.embedded_subdegree
 
@@ -59,6 +60,22 @@ class Upwind:
 
         return apply
 
+    def on_seam(self, u: FloatArray) -> FloatArray:
+        """Return the terms of (u·∇u, v) on a periodic seam, as a local vector."""
+        traces = self._seam_traces
+        return traces.test(np.maximum(-traces.outflow(u), 0) * traces.jump(u))
+
     @cached_property
     def _tables(self) -> tuple[CellTables, Traces]:
-        return CellTables(self._space, self._degree), Traces(self._space, self._edge_degree)
+        triangulation = self._boundary.triangulation
+        return CellTables(self._space, self._degree), self._traces(
+            np.flatnonzero(triangulation.is_interior[triangulation.cell_edges])
+        )
+
+    @cached_property
+    def _seam_traces(self) -> Traces:
+        assert self._boundary.seam
+        return self._traces(self._boundary.seam.sides)
+
+    def _traces(self, sides: IntArray) -> Traces:
+        return Traces(self._space, self._edge_degree, sides, self._boundary.seam)

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.parallel import anywhere, warn_if_ranks_differ
+from dolfinx_el.parallel import anywhere, warn, warn_if_ranks_differ
 from dolfinx_el.solvers.assembly import Blocks, ReducedBlocks, Unknowns
 from dolfinx_el.solvers.failures import is_direct
 from dolfinx_el.solvers.garbage import collect_and_watch
@@ -21,6 +21,7 @@ from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.create import Condition, create_subspaces
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.function_space import pressure_space
+from dolfinx_el.spaces.periodic import Periodic
 
 
 class System:
@@ -43,11 +44,20 @@ class System:
         self._functions, self._comm = functions, functions[0].function_space.mesh.comm
         collect_and_watch(self, functions[0].function_space.mesh)
         spaces = [u.function_space for u in functions]
-        if isinstance(bcs, DirichletBC | fem.DirichletBC):
+        if isinstance(bcs, DirichletBC | fem.DirichletBC | Periodic):
             raise TypeError("`bcs` must be a list, as in bcs=[bc].")
         self.subspaces = create_subspaces(spaces, list(bcs or ()), divergence_free)
         for subspace in self.subspaces:
             subspace.bcs = without_empty(subspace)
+        forms = [form for row in a for form in row if isinstance(form, ufl.Form)]
+        if any(isinstance(bc, Periodic) for bc in bcs or ()) and any(
+            form.integrals_by_type("interior_facet") for form in forms
+        ):
+            warn(
+                self._comm,
+                "DOLFINx has no dS across a Periodic condition's facets, so the forms' dS terms "
+                "are missing there. The ready-made Navier–Stokes problems supply theirs.",
+            )
         nested = kind == "nest" or not isinstance(kind, str | None)
         self._operator = ReducedBlocks(a, self.subspaces, nested, **form_options)
         check_pair(self._operator, self.subspaces)

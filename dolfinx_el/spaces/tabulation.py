@@ -14,6 +14,7 @@ from dolfinx_el.arrays import FloatArray, IntArray, sum_by_index
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.spaces.exchange import Exchange, scatter_matrix
 from dolfinx_el.spaces.function_space import FunctionSpace
+from dolfinx_el.spaces.periodic import Seam
 
 _POINTS_PER_BATCH = 2**13  # keeps the temporaries in the processor's cache
 
@@ -65,9 +66,11 @@ class CellTables:
 
 
 class Traces:
-    """A velocity at the Gauss points of the owned cells' interior sides, as flat arrays."""
+    """A velocity at the Gauss points of both sides of some edges, or of a seam, as flat arrays."""
 
-    def __init__(self, space: FunctionSpace, degree: int) -> None:
+    def __init__(
+        self, space: FunctionSpace, degree: int, sides: IntArray, seam: Seam | None
+    ) -> None:
         triangulation, family = space.triangulation(), space.family
         gauss, weights = basix.make_quadrature(basix.CellType.interval, degree)
         weights, gauss = weights[gauss[:, 0].argsort()], np.sort(gauss, axis=0)
@@ -75,7 +78,6 @@ class Traces:
         table = family.element.basix_element.tabulate(0, points.reshape(-1, 2))[0]
         table = table.reshape(3, len(gauss), -1, 2)
 
-        sides = np.flatnonzero(triangulation.is_interior[triangulation.cell_edges])
         cells, local = np.divmod(sides, 3)
         dofs, signs = _cell_dofs(space)
         dofs, signs = dofs[cells, None], signs[cells, None]
@@ -98,11 +100,18 @@ class Traces:
         self._normal = component(normals[local] * np.sign(det))
         self._weights = np.tile(weights, len(sides))
 
-        order = np.arange(len(gauss))
-        order = np.where(triangulation.directions.ravel()[sides, None] > 0, order, order[::-1])
+        along = np.arange(len(gauss))
+        order = np.where(triangulation.directions.ravel()[sides, None] > 0, along, along[::-1])
         self._points = (len(gauss) * triangulation.cell_edges.ravel()[sides, None] + order).ravel()
         edges = space.mesh.topology.index_map(1)
         self._edges = Exchange(triangulation.comm, edges, block_size=len(gauss))
+        if seam:
+            own = len(gauss) * triangulation.cell_edges.ravel()[seam.sides, None] + along
+            shared = (
+                np.where(seam.flipped[:, None], along[::-1], along)
+                + len(gauss) * seam.pairs[:, None]
+            )
+            self._edges = self._edges.tied(own, shared, len(gauss) * seam.pair_count)
 
     def outflow(self, u: FloatArray) -> FloatArray:
         """Return the flux out of the side's cell, as shared among the points by their weights."""
