@@ -56,7 +56,7 @@ def rank_settings(solver, n, candidates):
 def best_settings(solver, n):
     """Return a peer's fastest ordering, pairing of pivots, and use of low-rank compression.
 
-    A mesh a quarter as fine picks two finalists. Its fronts are too small to tell about compression.
+    A mesh a quarter as fine picks two finalists. Its fronts are too small to judge compression.
     """
     if solver not in PEERS:
         return {}

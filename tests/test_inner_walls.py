@@ -164,11 +164,11 @@ def test_what_makes_no_sense_inside_is_refused():
 @pytest.mark.parametrize("element", ["EL", "EQ"])
 def test_navier_stokes_flow_past_a_plate_that_moves_with_it(element):
     errors = []
-    for n in (8, 16):
+    for n in (8, 32):
         mesh = meshes.ruled(n)
-        plate = meshes.facets(mesh, lambda x: middle(x) & (np.abs(x[0] - 0.5) < 0.3))
+        plate = meshes.facets(mesh, lambda x: middle(x) & (np.abs(x[0] - 0.5) < 0.26))
         bcs = [el.Velocity(everywhere, Smooth.u), el.Velocity(plate, Smooth.u)]
         problem = el.NavierStokesProblem(mesh, Smooth.f(0.1, 1), nu=0.1, bcs=bcs, element=element)
         errors.append([error(problem.solve()[0], Smooth.u), np.hypot(*problem.force(plate))])
-    assert np.all(rate(*errors) > 1.5)
+    assert np.all(rate(*errors) / 2 > 1.5)
     assert errors[1][1] < 0.01

@@ -273,9 +273,8 @@ def test_no_flow_can_tell_where_the_seam_is(convection, element):
         bcs = [el.Periodic(at(0, cut), (1, 0)), el.Velocity(top, wavy)]
         options = {"bcs": bcs, "element": element, "convection": convection}
         steady = el.NavierStokesProblem(mesh, nu=0.005, **options)
-        flow = el.UnsteadyNavierStokesProblem(
-            mesh, nu=1e-5, dt=0.3, u0=carried_vortex(0), **options
-        )
+        options |= {"nu": 1e-5, "dt": 0.3, "scheme": "midpoint"}  # which solves to round-off
+        flow = el.UnsteadyNavierStokesProblem(mesh, u0=carried_vortex(0), **options)
         for _ in range(2):
             flow.step()
         probes = [(0.52, 0.8), (0.97, 0.3)]
@@ -283,6 +282,15 @@ def test_no_flow_can_tell_where_the_seam_is(convection, element):
         return np.hstack([*fields, steady.force(top), flow.force(top)])
 
     assert answers(0.5, meshes.PARTITIONS["scattered"]) == pytest.approx(answers(0), abs=1e-7)
+
+
+@pytest.mark.parametrize("element", ["EL", "EQ"])
+def test_long_steps_keep_the_stream_in_a_channel_without_friction(element):
+    options = {"bcs": [el.Slip(everywhere), ALONG], "u0": carried_vortex(0), "element": element}
+    flow = el.UnsteadyNavierStokesProblem(meshes.square(16), nu=1e-6, dt=2.0, **options)
+    for _ in range(4):
+        flow.step()
+        assert mean(flow.u) == pytest.approx([1, 0], abs=1e-12)
 
 
 def test_own_facet_terms_are_warned_of():

@@ -106,7 +106,7 @@ class Snapshot:
 def divide_boundary(
     triangulation: Triangulation, bcs: Sequence[Condition], kinds: tuple[type, ...]
 ) -> tuple[IntArray, list[tuple[BoundaryCondition, IntArray]], Seam | None]:
-    """Return the boundary sides that no condition names, each condition with its sides, and the seam.
+    """Return the boundary sides that no condition names, each one with its sides, and the seam.
 
     Where conditions overlap, the later one wins.
     """

@@ -12,6 +12,7 @@ from dolfinx_el.elements import reference as ref
 from dolfinx_el.problems.boundary import Boundary
 from dolfinx_el.problems.rotational import Rotational
 from dolfinx_el.problems.upwind import Upwind
+from dolfinx_el.solvers.assembly import Extra
 from dolfinx_el.solvers.equation import Action, local_vector
 from dolfinx_el.spaces.data import Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
@@ -58,7 +59,8 @@ class Convection:
         degree = 2 * element.embedded_superdegree + element.embedded_subdegree
         self._ds = ufl.ds(domain=space.mesh, subdomain_data=tags, degree=degree)
         self._all = self._ds((_INLET, _OUTLET, _OPENING, _OTHER)) if boundary.seam else self._ds
-        self.on_seam = self._inside.on_seam if boundary.seam else None
+        self._across = self._inside if boundary.seam and isinstance(self._inside, Upwind) else None
+        self.on_seam = self._across.on_seam if self._across else None
         self._area = fem.Constant(space.mesh, self._triangulation.area)
         # The normal trace of a carrier function is a polynomial on each edge, free of the others.
         # This one's holds the tangential velocity of the inlets.
@@ -97,6 +99,11 @@ class Convection:
             return result
 
         return apply
+
+    def beyond_form(self, w: fem.Function) -> Extra | None:
+        """Return the part of the matrix for a wind that `form` cannot hold: that on a seam."""
+        across = self._across
+        return (lambda numbers: across.seam_matrix(w.x.array, numbers)) if across else None
 
     def source(self, w: FloatArray) -> FloatArray:
         """Return the momentum that a wind carries in from the inlets' data."""

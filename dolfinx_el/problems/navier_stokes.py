@@ -84,6 +84,7 @@ class NavierStokesProblem(Forces):
             sketch=fluid.rho * inertia.term(u, v, edges=False) + stokes
             if inertia.has_edge_terms
             else None,
+            extra=inertia.beyond_form(u),
             residual=residual,
             bcs=boundary.essential,
             divergence_free=True,

@@ -75,7 +75,7 @@ class Reactions:
         return np.array(powers)
 
     def mean_shear(self, viscosity: Data) -> FloatArray:
-        """Return the fluid's mean pull along each boundary side, which has the fluid on its left.
+        """Return the fluid's mean pull along each boundary side, with the fluid on its left.
 
         It is the residual on the function that slides just that side, which has no divergence.
         """

@@ -3,12 +3,16 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.parallel import anywhere, total
 from dolfinx_el.spaces.conditions import Constraints
+from dolfinx_el.spaces.create import interpolate_carrier
 from dolfinx_el.spaces.curves import Curves
-from dolfinx_el.spaces.joined import Essential, dirichlet_among, seam_among
+from dolfinx_el.spaces.function_space import FunctionSpace
+from dolfinx_el.spaces.joined import Essential, dirichlet_among, join, seam_among
 from dolfinx_el.spaces.triangulation import Triangulation
 
 
@@ -39,6 +43,23 @@ def require_unique_flow(
             f"The flow is not unique: these {kinds} let the fluid move as a rigid body. Give a "
             f"Velocity, or leave a no-slip wall, on each piece of the mesh.{remedy}"
         )
+
+
+def free_streams(space: FunctionSpace, conditions: Sequence[Essential]) -> list[FloatArray]:
+    """Return the DOFs of orthogonal uniform streams whose momentum no boundary can change.
+
+    A torus has two, and a periodic channel between slip walls has one.
+    """
+    triangulation, streams = join(space, conditions), []
+    given = Constraints.on(triangulation.boundary, dirichlet_among(conditions))
+    if anywhere(triangulation.comm, given.tangential | ~given.normal):
+        return []
+    normals = triangulation.normals(triangulation.boundary)
+    sizes, directions = np.linalg.eigh(total(triangulation.comm, normals.T @ normals))
+    for direction in directions.T[sizes <= 1e-14 * sizes.max()]:
+        interpolate_carrier(direction, stream := fem.Function(space), "A uniform stream")
+        streams.append(stream.x.array.copy())
+    return streams
 
 
 def require_support(triangulation: Triangulation, conditions: Sequence[Essential]) -> None:

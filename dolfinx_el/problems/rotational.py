@@ -26,7 +26,7 @@ from dolfinx_el.spaces.tabulation import CellTables
 class Rotational:
     """The rotational form. Nothing damps what the mesh cannot resolve."""
 
-    has_edge_terms, on_seam = False, None
+    has_edge_terms = False
 
     def __init__(self, space: FunctionSpace, boundary: Boundary) -> None:
         self._space, self._degree = space, space.family.element.embedded_superdegree + 2

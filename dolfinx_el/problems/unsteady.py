@@ -20,6 +20,7 @@ from dolfinx_el.problems.convection import Convection
 from dolfinx_el.problems.fluid import Density, Fluid
 from dolfinx_el.problems.forces import Forces
 from dolfinx_el.problems.forcing import Forcing
+from dolfinx_el.problems.rigid_motions import free_streams
 from dolfinx_el.problems.run import Run
 from dolfinx_el.problems.solution import Solution
 from dolfinx_el.solvers.equation import Equation
@@ -104,6 +105,9 @@ class UnsteadyNavierStokesProblem(Forces):
             load=forcing.work(v / fluid.rho),
             read=lambda t: me._read_data(t),
             recover=lambda residual, p: subspace.recover_pressure(fluid.rho.value * residual, p),
+            conserved=free_streams(V, boundary.essential)
+            if self._convection.has_edge_terms
+            else (),
         )
         self._control = StepControl()
         self._stepper = Stepper(

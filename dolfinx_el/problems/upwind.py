@@ -6,12 +6,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_el.arrays import FloatArray, IntArray
+from dolfinx_el.arrays import DenseBlocks, FloatArray, IntArray
 from dolfinx_el.problems.boundary import Boundary
 from dolfinx_el.solvers.assembly import require_ghost_cells
 from dolfinx_el.solvers.equation import Action
 from dolfinx_el.spaces.function_space import FunctionSpace
-from dolfinx_el.spaces.tabulation import CellTables, Traces
+from dolfinx_el.spaces.tabulation import CellTables, SeamTraces, Traces
 
 
 class Upwind:
@@ -65,17 +65,19 @@ class Upwind:
         traces = self._seam_traces
         return traces.test(np.maximum(-traces.outflow(u), 0) * traces.jump(u))
 
+    def seam_matrix(self, w: FloatArray, numbers: IntArray) -> DenseBlocks:
+        """Return the matrix of the terms on a periodic seam for a wind."""
+        traces = self._seam_traces
+        return traces.blocks(np.maximum(-traces.outflow(w), 0), numbers)
+
     @cached_property
     def _tables(self) -> tuple[CellTables, Traces]:
-        triangulation = self._boundary.triangulation
-        return CellTables(self._space, self._degree), self._traces(
-            np.flatnonzero(triangulation.is_interior[triangulation.cell_edges])
-        )
+        space, triangulation = self._space, self._boundary.triangulation
+        sides = np.flatnonzero(triangulation.is_interior[triangulation.cell_edges])
+        traces = Traces(space, self._edge_degree, sides, self._boundary.seam)
+        return CellTables(space, self._degree), traces
 
     @cached_property
-    def _seam_traces(self) -> Traces:
+    def _seam_traces(self) -> SeamTraces:
         assert self._boundary.seam
-        return self._traces(self._boundary.seam.sides)
-
-    def _traces(self, sides: IntArray) -> Traces:
-        return Traces(self._space, self._edge_degree, sides, self._boundary.seam)
+        return SeamTraces(self._space, self._edge_degree, self._boundary.seam)

@@ -1,6 +1,6 @@
 """Forms assembled by DOLFINx on the carriers, and reduced to the unknowns: PᵀAP and Pᵀb."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,13 +12,16 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
-from dolfinx_el.arrays import FloatArray
+from dolfinx_el.arrays import DenseBlocks, FloatArray, IntArray
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.solvers.carrier_matrix import create_carrier_matrix
 from dolfinx_el.solvers.garbage import return_freed_memory
 from dolfinx_el.spaces.subspace import Subspace
 
 type Blocks = Sequence[Sequence[ufl.Form | None]]
+# Gives entries to add to a form's matrix, from the global number of each local DOF. There is room
+# for those that a dS term would have on a periodic seam.
+type Extra = Callable[[IntArray], DenseBlocks]
 
 
 def compile_form(form: ufl.Form | None, **options: Any) -> fem.Form | None:
@@ -111,8 +114,10 @@ class ReducedForm:
     that is assembled a second time keeps it, with the sparsity of the products.
     """
 
-    def __init__(self, form: fem.Form, rows: Subspace, columns: Subspace) -> None:
-        self.form, self._rows, self._columns = form, rows, columns
+    def __init__(
+        self, form: fem.Form, rows: Subspace, columns: Subspace, extra: Extra | None = None
+    ) -> None:
+        self.form, self._rows, self._columns, self._extra = form, rows, columns, extra
         self.matrix: PETSc.Mat = None
         self._carrier = self._half = self._product = None
 
@@ -121,7 +126,12 @@ class ReducedForm:
         carrier = self._carrier or create_carrier_matrix(self.form, self._rows, self._columns)
         if self._carrier:
             carrier.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(carrier, self.form).assemble()
+        dolfinx.fem.petsc.assemble_matrix(carrier, self.form)
+        if self._extra:
+            rows, columns, values = self._extra(carrier.getLGMap()[0].indices)
+            if len(rows):
+                carrier.setValuesRCV(rows, columns, values.reshape(len(rows), -1), addv=True)
+        carrier.assemble()
         if self._rows is self._columns:
             half, product = None, carrier.ptap(self._rows.matrix, result=self._product)
         else:
@@ -147,11 +157,16 @@ class ReducedBlocks:
     """
 
     def __init__(
-        self, forms: Blocks, subspaces: Sequence[Subspace], nested: bool = False, **options: Any
+        self,
+        forms: Blocks,
+        subspaces: Sequence[Subspace],
+        nested: bool = False,
+        extra: Extra | None = None,
+        **options: Any,
     ) -> None:
         self.forms = [[compile_form(form, **options) for form in row] for row in forms]
         self._reduced = {
-            (i, j): ReducedForm(form, subspaces[i], subspaces[j])
+            (i, j): ReducedForm(form, subspaces[i], subspaces[j], extra if i == j == 0 else None)
             for i, row in enumerate(self.forms)
             for j, form in enumerate(row)
             if form is not None

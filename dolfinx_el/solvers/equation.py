@@ -3,7 +3,7 @@
 A *local* vector holds this rank's contributions to the carrier's DOFs, not yet summed over ranks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from petsc4py import PETSc
@@ -14,7 +14,7 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import anywhere
-from dolfinx_el.solvers.assembly import ReducedForm
+from dolfinx_el.solvers.assembly import Extra, ReducedForm
 from dolfinx_el.solvers.compiler import vectorised
 from dolfinx_el.spaces.subspace import Subspace
 
@@ -37,6 +37,9 @@ class Transport(Protocol):
     def action(self, w: FloatArray, edges: bool) -> Action:
         """Return C(w) as a function, which assembles no matrix."""
 
+    def beyond_form(self, w: fem.Function) -> Extra | None:
+        """Return any of the terms between cells that `form` cannot hold."""
+
     def source(self, w: FloatArray) -> FloatArray:
         """Return c(w), as a local vector."""
 
@@ -51,6 +54,7 @@ class Equation(NamedTuple):
         load: b.
         read: Gives the forms' coefficients and the conditions their values at a time.
         recover: Fills a function with the constraints' multiplier, from the carrier's residual.
+        conserved: M-orthogonal members z of the subspace on which K and C vanish as tests.
     """
 
     mass: ufl.Form
@@ -59,6 +63,7 @@ class Equation(NamedTuple):
     load: ufl.Form
     read: Callable[[float], None]
     recover: Callable[[FloatArray, fem.Function], None]
+    conserved: Sequence[FloatArray] = ()
 
 
 class Term:

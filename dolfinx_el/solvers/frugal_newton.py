@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.solvers.acceleration import accelerate
-from dolfinx_el.solvers.assembly import ReducedBlocks
+from dolfinx_el.solvers.assembly import Extra, ReducedBlocks
 from dolfinx_el.solvers.compiler import vectorised
 from dolfinx_el.solvers.failures import has_failed, is_direct
 from dolfinx_el.solvers.nonlinear import NonlinearProblem
@@ -36,6 +36,7 @@ class FrugalNewton(NonlinearProblem):
         F: The residual form.
         u: The unknown function.
         sketch: A form near `F` with a sparser Jacobian, which serves while it converges quickly.
+        extra: What the Jacobian of `F` lacks, if `residual` has more than `F`.
         residual: Returns the assembled `F` from the DOFs of `u`, as quickly as it can.
         **arguments: Those of `NonlinearProblem`.
     """
@@ -46,12 +47,13 @@ class FrugalNewton(NonlinearProblem):
         u: fem.Function,
         *,
         sketch: ufl.Form | None,
+        extra: Extra | None,
         residual: Callable[[FloatArray], FloatArray],
         **arguments: Any,
     ) -> None:
         jacobian = ufl.derivative(sketch or F, u)
         super().__init__(F, u, J=jacobian, jit_options=vectorised(), **arguments)
-        self._residual, self._is_factorised = residual, False
+        self._residual, self._extra, self._is_factorised = residual, extra, False
         self._exact = ufl.derivative(F, u) if sketch else None  # until it replaces the sketch's
         me = weakref.proxy(self)
         if self._solver.getType() == "newtonls":
@@ -107,7 +109,9 @@ class FrugalNewton(NonlinearProblem):
         """Use the exact Jacobian from x on, and return whether that is a change."""
         if self._exact is None:
             return False
-        self._operator = ReducedBlocks([[self._exact]], self.subspaces, jit_options=vectorised())
+        self._operator = ReducedBlocks(
+            [[self._exact]], self.subspaces, extra=self._extra, jit_options=vectorised()
+        )
         self._exact = None
         self._move_to(x)
         self._create_jacobian()

@@ -196,7 +196,8 @@ class KeptFactorisation:
                 form = fem.form(
                     self._transport.form(self.wind, u, v, edges), jit_options=vectorised()
                 )
-                self._matrices = {edges: ReducedForm(form, subspace, subspace)}
+                extra = self._transport.beyond_form(self.wind) if edges else None
+                self._matrices = {edges: ReducedForm(form, subspace, subspace, extra)}
             matrix = self._matrices[edges].assemble()
             subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
             matrix.axpy(self.tally.shift, self.mass.reduced, subset)

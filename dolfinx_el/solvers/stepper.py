@@ -221,6 +221,10 @@ class Stepper:
             wind += lift
         with np.errstate(over="ignore", invalid="ignore"):  # which BlowUp reports
             y, residual = self.linear.solve(shift, wind, b, lift if is_rough else None, goal)
+            for z in equation.conserved:  # which a loose solve would let drift
+                weights = self.linear.mass.local @ z
+                gap, mass = total(self._subspace.comm, [z @ b / shift - weights @ y, weights @ z])
+                y += gap / mass * z
             if not np.isfinite(size := self.norm(u := extended(y))):
                 raise BlowUp
         equation.recover(residual, multiplier := self._scratch[1])

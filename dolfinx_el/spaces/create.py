@@ -1,6 +1,7 @@
 """Subspaces from users' spaces and conditions, and the pieces for a solver of one's own."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -79,7 +80,7 @@ def _holds_on(bc: Condition, space: fem.FunctionSpace) -> bool:
 
 
 def _create(
-    space: fem.FunctionSpace, bcs: list[Condition], seam: Seam | None, divergence_free: bool
+    space: fem.FunctionSpace, bcs: list[Any], seam: Seam | None, divergence_free: bool
 ) -> Subspace:
     if not isinstance(space, FunctionSpace):
         if hides_carrier(space.ufl_element()):

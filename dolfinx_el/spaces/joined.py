@@ -90,6 +90,6 @@ def dirichlet_among(conditions: Sequence[Essential]) -> list[DirichletBC]:
     return [bc for bc in conditions if not isinstance(bc, Seam)]
 
 
-def seam_among(conditions: Sequence[Essential]) -> Seam | None:
+def seam_among(conditions: Sequence[object]) -> Seam | None:
     """Return the seam, if there is one."""
     return next((bc for bc in conditions if isinstance(bc, Seam)), None)

@@ -38,6 +38,7 @@ class Seam:
         sides: The sides, in ascending order.
         shifts: The vector from each to its partner, shape (sides, 2).
         pairs: The number of each side's pair, on all ranks alike.
+        members: Whether it is the first or the second of its pair.
         flipped: Whether a side's edge runs against the direction that its pair has agreed on.
         knots: For the start and end of each side's own edge, the number of the set of vertices
             that are tied together, shape (sides, 2).
@@ -69,10 +70,13 @@ class Seam:
         numbers = table[:, 0].ravel()
         order = np.argsort(numbers)
         order = order[(numbers[order] >= first) & (numbers[order] < first + len(boundary))]
-        self.sides, (self.pairs, member) = boundary[numbers[order] - first], np.divmod(order, 2)
-        self.shifts = shifts[self.pairs] * (1 - 2 * member)[:, None]
+        self.sides, (self.pairs, self.members) = (
+            boundary[numbers[order] - first],
+            np.divmod(order, 2),
+        )
+        self.shifts = shifts[self.pairs] * (1 - 2 * self.members)[:, None]
         own = triangulation.global_ends(self.sides)
-        self.flipped: BoolArray = own[:, 0] != table[self.pairs, 1, member]
+        self.flipped: BoolArray = own[:, 0] != table[self.pairs, 1, self.members]
         self.knots: IntArray = knots.labels[np.searchsorted(names, own)]
 
 

@@ -10,8 +10,9 @@ import basix
 import numpy as np
 from scipy import sparse
 
-from dolfinx_el.arrays import FloatArray, IntArray, sum_by_index
+from dolfinx_el.arrays import DenseBlocks, FloatArray, IntArray, sum_by_index
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.parallel import total
 from dolfinx_el.spaces.exchange import Exchange, scatter_matrix
 from dolfinx_el.spaces.function_space import FunctionSpace
 from dolfinx_el.spaces.periodic import Seam
@@ -124,6 +125,34 @@ class Traces:
     def test(self, values: FloatArray) -> FloatArray:
         """Return this rank's part of the sum of values times the tangential test functions."""
         return self._tangential.T @ values
+
+
+class SeamTraces(Traces):
+    """The traces on a seam, across which DOLFINx couples no cells."""
+
+    def __init__(self, space: FunctionSpace, degree: int, seam: Seam) -> None:
+        super().__init__(space, degree, seam.sides, seam)
+        self._seam, self._comm = seam, space.mesh.comm
+        self._dofs = space.dofmap.list[seam.sides // 3]
+        # Each side's table, shape (sides, points, DOFs), with the points in its pair's order.
+        places = self._edges.sets[self._points].reshape(-1, degree // 2 + 1)
+        self._order = np.argsort(places, axis=1) + places.shape[1] * np.arange(len(places))[:, None]
+        rows, columns = np.broadcast_arrays(self._order[..., None], self._dofs[:, None])
+        self._tables = np.zeros(rows.shape)
+        if rows.size:
+            self._tables.flat = self._tangential[rows.ravel(), columns.ravel()]
+
+    def blocks(self, weights: FloatArray, numbers: IntArray) -> DenseBlocks:
+        """Return the matrix of `test(weights * jump(u))`, given the DOFs' global numbers."""
+        seam, rows = self._seam, numbers[self._dofs]
+
+        def of_both(values: np.ndarray) -> np.ndarray:
+            both = np.zeros((seam.pair_count, 2, *values.shape[1:]), values.dtype)
+            both[seam.pairs, seam.members] = values
+            return np.concatenate(total(self._comm, both)[seam.pairs].swapaxes(0, 1), axis=-1)
+
+        tested = (weights[self._order, None] * self._tables).mT
+        return DenseBlocks(rows, of_both(rows), tested @ of_both(self._tables))
 
 
 def _cell_dofs(space: FunctionSpace) -> tuple[IntArray, FloatArray]:

@@ -137,7 +137,7 @@ class Triangulation:
         return anywhere(self.comm, not np.array_equal(self._x, self.mesh.geometry.x[:, :2]))
 
     def locate(self, where: Where) -> IntArray:
-        """Return the sides of any rank's facet indices, or the boundary sides that a marker picks."""
+        """Return the sides of any rank's facet indices, or the boundary sides of a marker."""
         with collective(self.comm):
             edges = self._marked(where) if callable(where) else self._listed(where)
         selected = self.edges.sum_at(edges) > 0
