@@ -128,7 +128,7 @@ def divide_boundary(
         if inside and not isinstance(bc, Velocity | Clamped | SimplySupported):
             raise ValueError(
                 f"{type(bc).__name__} holds only on boundary facets, but `where` selects interior "
-                "ones. Intersect it with dolfinx.mesh.exterior_facet_indices(mesh.topology)."
+                "facets. Intersect it with dolfinx.mesh.exterior_facet_indices(mesh.topology)."
             )
         listed.append(sides)
         named.append((bc, sides))

@@ -99,8 +99,8 @@ def dirichletbc(
         V.mesh.comm, ~np.isin(sides, triangulation.boundary)
     ):
         raise ValueError(
-            f"The part {part!r} holds only on boundary facets, but `where` selects interior ones. "
-            "Give the whole value there, or leave them out."
+            f"The part {part!r} holds only on boundary facets, but `where` selects interior "
+            "facets. Give the whole value there, or leave them out."
         )
     Sampler(triangulation, value, V.value_shape, "The boundary value").on_sides(sides)
     if slope is not None:
