@@ -2,6 +2,7 @@
 
 from dolfinx_el import compatibility  # noqa: F401  (first, since it loads MPI and checks DOLFINx)
 from dolfinx_el.meshes.read import read_mesh
+from dolfinx_el.meshes.refine import refine
 from dolfinx_el.output.checkpoint import read_checkpoint, write_checkpoint
 from dolfinx_el.output.write import TimeSeries, write
 from dolfinx_el.plotting.plot import plot
@@ -48,6 +49,7 @@ __all__ = [
     "plot",
     "read_checkpoint",
     "read_mesh",
+    "refine",
     "stream_function",
     "transformation_matrix",
     "vorticity",

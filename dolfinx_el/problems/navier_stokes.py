@@ -17,7 +17,11 @@ from dolfinx_el.problems.convection import Convection
 from dolfinx_el.problems.fluid import Density, Fluid
 from dolfinx_el.problems.forces import Forces
 from dolfinx_el.problems.forcing import Forcing
+from dolfinx_el.problems.indicators import flow_indicators
+from dolfinx_el.problems.shape_derivative import Goal, shape_derivative
 from dolfinx_el.problems.solution import Solution
+from dolfinx_el.problems.steady_flow import SteadyFlow
+from dolfinx_el.solvers.adjoint import transposed_inverse
 from dolfinx_el.solvers.compiler import vectorised
 from dolfinx_el.solvers.continuation import continue_to_one
 from dolfinx_el.solvers.equation import local_vector
@@ -25,6 +29,7 @@ from dolfinx_el.solvers.frugal_newton import FrugalNewton
 from dolfinx_el.solvers.options import Settings
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.function_space import functionspace
+from dolfinx_el.spaces.transfer import interpolate_from_any_mesh
 
 # A full Newton step that raises the residual a little is often right, and one that raises it a
 # lot is a cue for continuation. A line search would only creep in both cases.
@@ -97,8 +102,12 @@ class NavierStokesProblem(Forces):
         """The nonlinear solver."""
         return self._nonlinear.solver
 
-    def solve(self) -> tuple[fem.Function, fem.Function]:
-        """Return new velocity and pressure functions. Newton starts from the last solution.
+    def solve(self, guess: Data | None = None) -> tuple[fem.Function, fem.Function]:
+        """Return new velocity and pressure functions.
+
+        Args:
+            guess: The velocity from which Newton's method starts, such as the solution on another
+                mesh. By default, the last solution.
 
         Raises:
             RuntimeError: If no steady flow is found. The message has Newton's residuals.
@@ -109,6 +118,8 @@ class NavierStokesProblem(Forces):
         fluid.update(self.nu, self.rho)
         self._forcing.update(self.f)
         self._convection.update()
+        if guess is not None:
+            interpolate_from_any_mesh(guess, solution.u, "The guess")
         nu = float(fluid.nu)
 
         def solve_at(factor: float) -> None:
@@ -120,4 +131,17 @@ class NavierStokesProblem(Forces):
         else:
             solve_at(1.0)
         solution.p.x.array[:], solution.exists = self._nonlinear.pressure().x.array, True
+        velocities = self._nonlinear.subspaces[0]
+        self._flow = SteadyFlow(solution, velocities, self.f, self.nu, self._convection)
         return solution.u.copy(), solution.p.copy()
+
+    def error_indicators(self) -> fem.Function:
+        """Return one number for each cell, for `refine`, as `StokesProblem` does."""
+        self._solution.require()
+        return flow_indicators(self._flow)
+
+    def shape_derivative(self, goal: Goal) -> fem.Function:
+        """Return the derivative of `goal(u, p)` by the vertices, as `StokesProblem` does."""
+        self._solution.require()
+        old = [transposed_inverse(self._nonlinear)] if self._nonlinear._is_factorised else []
+        return shape_derivative(self._flow, goal, old)

@@ -1,6 +1,7 @@
 """Kirchhoff plates on P2+ or P3+: deflections under load, and vibration modes."""
 
 from collections.abc import Sequence
+from typing import cast
 
 from petsc4py import PETSc
 from slepc4py import SLEPc
@@ -22,6 +23,9 @@ from dolfinx_el.problems.conditions import (
     Snapshot,
     divide_boundary,
 )
+from dolfinx_el.problems.indicators import plate_indicators
+from dolfinx_el.problems.modes import Pairs, choose_pairs, keep_pairs
+from dolfinx_el.problems.readings import Readings
 from dolfinx_el.problems.rigid_motions import require_support
 from dolfinx_el.solvers.eigen import Eigensolver
 from dolfinx_el.solvers.linear import DefiniteProblem
@@ -29,7 +33,7 @@ from dolfinx_el.solvers.options import Settings
 from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.function_space import functionspace
-from dolfinx_el.spaces.joined import Essential, join
+from dolfinx_el.spaces.joined import Essential, dirichlet_among, join
 from dolfinx_el.spaces.load import Load
 from dolfinx_el.spaces.points import locate_points
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
@@ -67,14 +71,17 @@ class Plate:
         self._essential += [seam] if seam else []
 
         w, v = (ufl.grad(ufl.grad(a(self.V))) for a in (ufl.TrialFunction, ufl.TestFunction))
-        sigma = fem.Constant(mesh, float(poisson_ratio))
+        self._sigma = sigma = fem.Constant(mesh, float(poisson_ratio))
+        self._pairs: Pairs = []  # of the last solve
         self._bending = ((1 - sigma) * ufl.inner(w, v) + sigma * ufl.tr(w) * ufl.tr(v)) * ufl.dx
 
     def _read_supports(self) -> None:
+        self._pairs = []
         self._settings.warn_if_changed(self.V.mesh.comm)
         for given, essential in self._supports.items():
             essential.value = given.value
             essential.slope = given.slope if isinstance(given, Clamped) else None
+        self._readings = Readings(self.V.mesh.comm, dirichlet_among(self._essential))
 
 
 @settable("g", "point_loads")
@@ -146,7 +153,19 @@ class BiharmonicProblem(Plate):
             warn_if_ranks_differ(self.V.mesh.comm, "A point load", [forces])
             hits = locate_points(self.V.mesh, points)
             self._load.add_at_points(forces[hits.points] * hits.shares, hits.cells, hits.reference)
-        return self._linear.solve().copy()
+        self._pairs = [(0.0, deflection := self._linear.solve())]
+        return deflection.copy()
+
+    def error_indicators(self) -> fem.Function:
+        """Return one number for each cell, for `refine`, as a DG0 function.
+
+        Their 2-norm estimates the error of the last solve's second derivatives, ‖∇²(w − wₕ)‖.
+        """
+        if not self._pairs:
+            raise RuntimeError("There is no deflection yet. Solve first.")
+        self._readings.require_unchanged()
+        subspace = cast(ConstrainedSubspace, self._linear.subspaces[0])
+        return plate_indicators(subspace, self._pairs, float(self._sigma), self._load.density)
 
 
 @settable()
@@ -167,7 +186,7 @@ class BiharmonicEigenproblem(Plate):
         petsc_options_prefix: str = "plate_modes_",
     ) -> None:
         super().__init__(mesh, bcs, poisson_ratio, element)
-        subspace = ConstrainedSubspace(self.V, self._essential)
+        self._subspace = subspace = ConstrainedSubspace(self.V, self._essential)
         self._eigensolver = Eigensolver(
             self._bending, subspace, petsc_options_prefix, petsc_options
         )
@@ -180,4 +199,12 @@ class BiharmonicEigenproblem(Plate):
     def solve(self, k: int = 6) -> tuple[FloatArray, list[fem.Function]]:
         """Return the k lowest eigenvalues, ascending, and their L²-orthonormal modes."""
         self._read_supports()
-        return self._eigensolver.solve(k, self._triangulation.area**-2)
+        values, modes = self._eigensolver.solve(k, self._triangulation.area**-2)
+        self._pairs = keep_pairs(values, modes)
+        return values, modes
+
+    def error_indicators(self, mode: int | Sequence[int] = 0) -> fem.Function:
+        """Return one number for each cell, for `refine`, as `StokesEigenproblem` does."""
+        pairs = choose_pairs(self.V.mesh.comm, self._pairs, mode)
+        self._readings.require_unchanged()
+        return plate_indicators(self._subspace, pairs, float(self._sigma))

@@ -16,7 +16,11 @@ from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.fluid import Density, Fluid
 from dolfinx_el.problems.forces import Forces
 from dolfinx_el.problems.forcing import Forcing
+from dolfinx_el.problems.indicators import flow_indicators
+from dolfinx_el.problems.shape_derivative import Goal, shape_derivative
 from dolfinx_el.problems.solution import Solution
+from dolfinx_el.problems.steady_flow import SteadyFlow
+from dolfinx_el.solvers.adjoint import transposed_inverse
 from dolfinx_el.solvers.linear import DefiniteProblem, LinearProblem
 from dolfinx_el.solvers.options import Settings
 from dolfinx_el.solvers.saddle_point import IterativeSaddlePoint, SaddlePoint
@@ -138,5 +142,32 @@ class StokesProblem(Forces):
             solution.p.x.array[:] = self._linear.pressure().x.array
         else:
             solution.p.x.array[:] *= fluid.rho.value * fluid.nu.value
+        linear = self._linear
+        velocities = linear._solenoidal if isinstance(linear, SaddlePoint) else linear.subspaces[0]
+        self._flow = SteadyFlow(solution, velocities, self.f, self.nu)
         solution.exists = True
         return solution.u.copy(), solution.p.copy()
+
+    def error_indicators(self) -> fem.Function:
+        """Return one number for each cell, for `refine`, as a DG0 function.
+
+        Their 2-norm over all owned cells estimates the last solve's error in the energy norm,
+        ‖√(ρν) ∇(u − uₕ)‖. A gradient added to the force changes none of them.
+        """
+        self._solution.require()
+        return flow_indicators(self._flow)
+
+    def shape_derivative(self, goal: Goal) -> fem.Function:
+        """Return the derivative of an integral by the vertices' positions, as a vector P1 function.
+
+        It is that of the discrete problem, at the last solve. Data that depends on x stays in
+        place as the mesh moves through it, and a Function in the data moves with the mesh.
+
+        Args:
+            goal: Gives the integral from u and p, as in `lambda u, p: inner(u, u) * dx`.
+
+        Returns:
+            A function whose owned DOFs, times the vertices' displacements, sum to the change.
+        """
+        self._solution.require()
+        return shape_derivative(self._flow, goal, [transposed_inverse(self._linear)])

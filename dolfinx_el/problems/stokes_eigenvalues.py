@@ -15,11 +15,15 @@ from dolfinx_el.parallel import anywhere
 from dolfinx_el.problems.boundary import Boundary
 from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.fluid import Density, Fluid
+from dolfinx_el.problems.indicators import flow_mode_indicators
+from dolfinx_el.problems.modes import Pairs, choose_pairs, keep_pairs
+from dolfinx_el.problems.readings import Readings
 from dolfinx_el.solvers.eigen import NOT_HOMOGENEOUS, Eigensolver
 from dolfinx_el.solvers.options import Settings
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.function_space import functionspace
+from dolfinx_el.spaces.joined import dirichlet_among
 
 
 @settable("nu", "rho")
@@ -45,9 +49,11 @@ class StokesEigenproblem:
         self.nu, self.rho = nu, rho
         self.V = V = functionspace(mesh, find_family(element, velocity=True).name)
         self._fluid, self._boundary = Fluid(V, nu, rho, symmetric_gradient), Boundary(V, bcs)
+        self._subspace = DivergenceFreeSubspace(V, self._boundary.essential)
+        self._pairs: Pairs = []
         self._eigensolver = Eigensolver(
             self._fluid.diffusion(ufl.TrialFunction(V), ufl.TestFunction(V)),
-            DivergenceFreeSubspace(V, self._boundary.essential),
+            self._subspace,
             petsc_options_prefix,
             petsc_options,
         )
@@ -59,10 +65,27 @@ class StokesEigenproblem:
 
     def solve(self, k: int = 6) -> tuple[FloatArray, list[fem.Function]]:
         """Return the k lowest eigenvalues, ascending, and their L²-orthonormal velocities."""
+        self._pairs = []
         self._boundary.update()
         self._fluid.update(self.nu, self.rho)
         triangulation = self._boundary.triangulation
         for traction, sides in self._boundary.given_tractions():
             if anywhere(triangulation.comm, traction.on_sides(sides)):
                 raise ValueError(NOT_HOMOGENEOUS)
-        return self._eigensolver.solve(k, float(self._fluid.nu) / triangulation.area)
+        values, modes = self._eigensolver.solve(k, float(self._fluid.nu) / triangulation.area)
+        self._pairs = keep_pairs(values, modes)
+        self._readings = Readings(triangulation.comm, dirichlet_among(self._subspace.bcs))
+        return values, modes
+
+    def error_indicators(self, mode: int | Sequence[int] = 0) -> fem.Function:
+        """Return one number for each cell, for `refine`, as a DG0 function.
+
+        Their 2-norm estimates a mode's error ‖√ν ∇(u − uₕ)‖, whose square is about that of λ.
+
+        Args:
+            mode: An index into the last solve's modes, or several, whose squares then add up.
+                Name all the modes of a multiple eigenvalue.
+        """
+        pairs = choose_pairs(self.V.mesh.comm, self._pairs, mode)
+        self._readings.require_unchanged()
+        return flow_mode_indicators(self._subspace, pairs, self._fluid)
