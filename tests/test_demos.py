@@ -119,6 +119,20 @@ def test_pipe():
     assert run("pipe", n=8)["straight"] == pytest.approx(np.pi / 8, rel=1e-4)
 
 
+def test_adaptivity():
+    uniform, adaptive = run("adaptivity", most=1600)["histories"].values()
+    assert adaptive[-1, 1] < uniform[-1, 1] / 5
+    assert 0.25 < adaptive[-1, 2] / adaptive[-1, 1] < 4
+
+
+def test_least_drag():
+    demo = run("least_drag", n=32, steps=20)
+    assert np.all(np.diff(demo["drags"]) < 0)
+    assert demo["drags"][-1] < 0.92 * demo["drags"][0]
+    assert demo["integrate"](demo["area"](None, None)) == pytest.approx(demo["wanted"], rel=1e-5)
+    assert 80 < demo["angle"] < 120
+
+
 def test_every_demo_has_a_test():
     assert all(f"test_{path.stem}" in globals() for path in (ROOT / "demos").glob("*.py"))
 

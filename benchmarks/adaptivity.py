@@ -1,0 +1,162 @@
+"""The cost of indicators and of shape derivatives, and DFG 2D-1 on adapted and on graded meshes.
+
+    python benchmarks/adaptivity.py [cost] [dfg-2d1] [--n 128] [--most 12000]
+
+A solve includes making its problem. The exit status is non-zero if a target is missed.
+"""
+
+import argparse
+import time
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import published
+import ufl
+from scipy.spatial import Delaunay
+
+import dolfinx_el as el
+
+COMM = MPI.COMM_WORLD
+LENGTH, HEIGHT, CENTRE, RADIUS = 2.2, 0.41, 0.2 + 0.2j, 0.05
+
+
+def clock():
+    """Return the time, once all ranks are here."""
+    COMM.barrier()
+    return time.perf_counter()
+
+
+def show(line):
+    """Print on one rank."""
+    if COMM.rank == 0:
+        print(line, flush=True)
+
+
+def size(mesh):
+    """Return the number of cells."""
+    return mesh.topology.index_map(2).size_global
+
+
+def times(kind, element, n):
+    """Return the seconds of a solve, its indicators and a derivative, for a stirred cavity."""
+    mesh = dolfinx.mesh.create_unit_square(COMM, n, n)
+    lid = el.Velocity(lambda x: np.isclose(x[1], 1), lambda x: (4 * x[0] * (1 - x[0]), 0))
+    marks = [clock()]
+    problem = kind(mesh, lambda x: (0.1 * np.sin(3 * x[1]), 0), nu=0.01, bcs=[lid], element=element)
+    problem.solve()
+    marks.append(clock())
+    problem.error_indicators()
+    marks.append(clock())
+    problem.shape_derivative(lambda u, p: (ufl.inner(u, u) + p**2) * ufl.dx)
+    return np.diff([*marks, clock()])
+
+
+def cost(n):
+    """Print the costs over that of the solve, and return whether one is above 1."""
+    show(
+        f"| {2 * n**2:,} cells | Element | Solve | Indicators | Derivative |\n" + "| --- " * 5 + "|"
+    )
+    missed = False
+    for name, kind in {"Stokes": el.StokesProblem, "Navier–Stokes": el.NavierStokesProblem}.items():
+        for element in ("EL", "EQ"):
+            times(kind, element, 8)  # compiles the forms
+            solve, *others = times(kind, element, n)
+            shares = " | ".join(f"{other / solve:.2f} ×" for other in others)
+            show(f"| {name} | {element} | {solve:.2f} s | {shares} |")
+            missed |= max(others) > solve
+    return missed
+
+
+def channel(edges):
+    """Return a mesh with so many edges on the cylinder, and cells that grow away from it."""
+    points, radius, turn = [], RADIUS, 2 * np.pi / edges
+
+    def spacing(distance):
+        return turn * np.minimum(distance, 0.3)
+
+    while radius < LENGTH:
+        count = round(2 * np.pi * radius / spacing(radius))
+        ring = CENTRE + radius * np.exp(2j * np.pi * (np.arange(count) + len(points) / 2) / count)
+        clearance = np.min([ring.real, ring.imag, LENGTH - ring.real, HEIGHT - ring.imag], axis=0)
+        points.append(ring[clearance > 0.6 * spacing(radius)])
+        radius += 0.9 * spacing(radius)
+    corners = np.array([0, LENGTH, LENGTH + 1j * HEIGHT, 1j * HEIGHT])
+    for start, end in zip(corners, np.roll(corners, -1), strict=True):
+        line = np.linspace(start, end, 1001)
+        passed = np.append(0, np.cumsum(abs(np.diff(line)) / spacing(abs(line[1:] - CENTRE))))
+        points.append(
+            np.interp(np.linspace(0, passed[-1], round(passed[-1]) + 1)[:-1], passed, line)
+        )
+    points = np.concatenate(points).view(float).reshape(-1, 2)
+    cells = Delaunay(points).simplices
+    is_proper = np.abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])) > 1e-12
+    return published.refined(points, cells[is_proper & (cells.max(axis=1) >= edges)], 0)
+
+
+def on_cylinder(x):
+    """Mark the cylinder."""
+    return abs(x[0] + 1j * x[1] - CENTRE) < 2 * RADIUS
+
+
+def onto_cylinder(x):
+    """Return the nearest points of the cylinder."""
+    offsets = x[0] + 1j * x[1] - CENTRE
+    points = CENTRE + RADIUS * offsets / abs(offsets)
+    return points.real, points.imag
+
+
+def solve_dfg(mesh, guess=None):
+    """Return the problem, its velocity, and the relative errors of the drag and the lift."""
+    inflow = el.Velocity(
+        lambda x: np.isclose(x[0], 0), lambda x: (1.2 * x[1] * (HEIGHT - x[1]) / HEIGHT**2, 0)
+    )
+    bcs = [inflow, el.Traction(lambda x: np.isclose(x[0], LENGTH))]
+    problem = el.NavierStokesProblem(mesh, nu=1e-3, bcs=bcs, element="EQ", convection="rotational")
+    u, _ = problem.solve(guess)
+    values = 2 * problem.force(on_cylinder) / (0.2**2 * 2 * RADIUS)
+    return problem, u, abs(values / [published.DFG_2D1[key] for key in ("drag", "lift")] - 1)
+
+
+def dfg_2d1(most):
+    """Print the errors against the time. That of an adapted mesh includes all before it."""
+
+    def adapted(most):
+        mesh, u = channel(20), None
+        start = clock()
+        while True:
+            problem, u, errors = solve_dfg(mesh, u)
+            yield "adapted", size(mesh), clock() - start, *errors
+            mesh = el.refine(
+                mesh, problem.error_indicators(), curve=onto_cylinder, where=on_cylinder
+            )
+            if size(mesh) > most:
+                return
+
+    def graded():
+        edges = 20
+        while size(mesh := channel(edges)) <= 2 * most:
+            start = clock()
+            *_, errors = solve_dfg(mesh)
+            yield "graded", size(mesh), clock() - start, *errors
+            edges = 2 * round(edges / np.sqrt(2))
+
+    list(adapted(1000))  # compiles the forms
+    show("| DFG 2D-1, EQ | Cells | Time | Drag's error | Lift's error |\n" + "| --- " * 5 + "|")
+    for rows in (adapted(most), graded()):
+        for name, cells, seconds, drag, lift in rows:
+            show(f"| {name} | {cells:,} | {seconds:.2f} s | {drag:.1e} | {lift:.1e} |")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", choices=["cost", "dfg-2d1"], help="by default, both")
+    parser.add_argument("--n", type=int, default=128, help="squares along a side, for the costs")
+    parser.add_argument("--most", type=int, default=12_000, help="cells of the last adapted mesh")
+    options = parser.parse_args()
+    cases = options.cases or ["cost", "dfg-2d1"]
+    missed = "cost" in cases and cost(options.n)
+    if "dfg-2d1" in cases:
+        dfg_2d1(options.most)
+    raise SystemExit(int(missed))
