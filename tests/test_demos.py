@@ -162,6 +162,5 @@ def test_manual_code_runs_and_its_results_are_finite(page):
 
 
 @pytest.mark.serial
-def test_api_page_lists_every_public_name():
-    page = (ROOT / "docs/api.md").read_text()
-    assert [name for name in el.__all__ if not re.search(rf"`{name}\b", page)] == []
+def test_every_public_name_has_a_docstring_for_the_api_page():
+    assert [name for name in el.__all__ if not getattr(el, name).__doc__] == []

@@ -10,7 +10,7 @@ import dolfinx_el as el
 # A name's place is that of the longest start of its module's path.
 SECTIONS = {
     "Ready-made problems": ["problems.stokes", "problems.navier", "problems.unsteady", "problems"],
-    "Conditions": ["problems.conditions"],
+    "Conditions": ["problems.conditions", "spaces.periodic"],
     "Quantities": ["problems.quantities", "spaces.points"],
     "Meshes": ["meshes"],
     "Output": ["output", "plotting"],
