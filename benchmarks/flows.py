@@ -7,9 +7,7 @@ The cylinder's meshes need the `mesh` extra. The exit status is non-zero if a ta
 
 import argparse
 import runpy
-import tempfile
 import time
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -17,11 +15,20 @@ import dolfinx
 import numpy as np
 import published
 import ufl
+from cylinder import (
+    DEMOS,
+    FRONT_AND_BACK,
+    NU,
+    cell_count,
+    channel,
+    coefficients,
+    conditions,
+    rise_and_fall,
+)
 
 import dolfinx_el as el
 
-COMM, DEMOS = MPI.COMM_WORLD, Path(__file__).parents[1] / "demos"
-FRONT_AND_BACK = [(0.15, 0.2), (0.25, 0.2)]
+COMM = MPI.COMM_WORLD
 
 
 def divergence_ratio(u):
@@ -29,53 +36,40 @@ def divergence_ratio(u):
     return el.norm(ufl.div(u)) / el.norm(ufl.grad(u))
 
 
-def channel(inflow, *sizes):
-    """Return the mesh, the cylinder's facets and the conditions for a mean speed of inflow."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = COMM.bcast(Path(folder) / "channel.msh")
-        if COMM.rank == 0:
-            runpy.run_path(str(DEMOS / "meshes/make_channel.py"))["make_channel"](path, *sizes)
-        data = el.read_mesh(path, COMM)
-    bcs = [el.Velocity(data.boundary("inlet"), inflow), el.Traction(data.boundary("outlet"))]
-    return data.mesh, data.boundary("cylinder"), bcs
-
-
-def parabola(x, mean):
-    """Return the inflow of a mean speed."""
-    return 6 * mean * x[1] * (0.41 - x[1]) / 0.41**2, 0
-
-
 def dfg_2d1():
     """Steady flow past the cylinder at Re 20."""
-    mesh, cylinder, bcs = channel(lambda x: parabola(x, 0.2), 0.0008, 0.025, 0.025, 0.032)
-    problem = el.NavierStokesProblem(mesh, nu=1e-3, bcs=bcs)
+    data = channel(0.0022, 0.02, 0.04, 0.118)
+    bcs = conditions(data, lambda t: 0.2)
+    problem = el.NavierStokesProblem(data.mesh, nu=NU, bcs=bcs, element="EQ")
     u, p = problem.solve()
     front, back = el.evaluate(p, FRONT_AND_BACK)
-    values = *(2 * problem.force(cylinder) / (0.2**2 * 0.1)), front - back
-    return mesh, values, published.DFG_2D1, (0.05, 0.5, 1), divergence_ratio(u)
+    values = *coefficients(problem.force(data.boundary("cylinder")), 0.2), front - back
+    return data.mesh, values, published.DFG_2D1, (0.025, 0.3, 1), divergence_ratio(u)
 
 
 def dfg_2d3():
     """Flow past the cylinder as the inflow rises to Re 100 and falls again."""
-    sizes = 0.0025, 0.012, 0.025, 0.07
-    mesh, cylinder, bcs = channel(lambda x, t: parabola(x, np.sin(np.pi * t / 8)), *sizes)
-    flow = el.UnsteadyNavierStokesProblem(mesh, nu=1e-3, dt=1 / 160, bcs=bcs)
-    history = [[*(2 * flow.force(cylinder) / 0.1), divergence_ratio(flow.u)] for _ in flow.run(8.0)]
+    data = channel(0.004, 0.022, 0.04, 0.15)
+    bcs, cylinder = conditions(data, rise_and_fall), data.boundary("cylinder")
+    flow = el.UnsteadyNavierStokesProblem(
+        data.mesh, nu=NU, dt=0.01, bcs=bcs, element="EQ", scheme="bdf3", tolerance=2e-6
+    )
+    history = [[*coefficients(flow.force(cylinder)), divergence_ratio(flow.u)] for _ in flow.run(8)]
     drag, lift, divergence = np.max(history, axis=0)
     front, back = el.evaluate(flow.p, FRONT_AND_BACK)
-    return mesh, (drag, lift, front - back), published.DFG_2D3, (1, 5, np.inf), divergence
+    return data.mesh, (drag, lift, front - back), published.DFG_2D3, (0.2, 1, np.inf), divergence
 
 
 def cavity():
     """The lid-driven cavity at Re 1000, from rest and with default settings."""
-    mesh = dolfinx.mesh.create_unit_square(COMM, 128, 128)
+    mesh = dolfinx.mesh.create_unit_square(COMM, 48, 48)
     lid = el.Velocity(lambda x: np.isclose(x[1], 1), (1, 0))
-    u, _ = el.NavierStokesProblem(mesh, nu=1e-3, bcs=[lid]).solve()
+    u, _ = el.NavierStokesProblem(mesh, nu=1e-3, bcs=[lid], element="EQ").solve()
     across = np.column_stack([np.linspace(0, 1, 4001), np.full(4001, 0.5)])
     horizontal, vertical = el.evaluate(u, across[:, ::-1])[:, 0], el.evaluate(u, across)[:, 1]
     psi = el.evaluate(el.stream_function(u), (0.5308, 0.5652))
     values = horizontal.min(), vertical.max(), vertical.min(), psi
-    return mesh, values, published.CAVITY, (0.5, 0.5, 0.5, np.inf), divergence_ratio(u)
+    return mesh, values, published.CAVITY, (0.2, 0.5, 0.5, np.inf), divergence_ratio(u)
 
 
 def cook():
@@ -93,7 +87,7 @@ if __name__ == "__main__":
     for name in parser.parse_args().cases or CASES:
         start = time.perf_counter()
         mesh, values, references, targets, divergence = CASES[name]()
-        cells, seconds = mesh.topology.index_map(2).size_global, time.perf_counter() - start
+        cells, seconds = cell_count(mesh), time.perf_counter() - start
         lines = [f"{name}: {cells:,} cells, {seconds:.0f} s on {COMM.size} rank(s)"]
         for value, (label, reference), target in zip(
             values, references.items(), targets, strict=True

@@ -22,10 +22,10 @@ import numpy as np
 
 import dolfinx_el as el
 
-n = 64  # cells along a side
+n = 48  # cells along a side
 mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 lid = el.Velocity(lambda x: np.isclose(x[1], 1), (1, 0))
-u, p = el.NavierStokesProblem(mesh, nu=1e-3, bcs=[lid]).solve()
+u, p = el.NavierStokesProblem(mesh, nu=1e-3, bcs=[lid], element="EQ").solve()
 
 psi = el.stream_function(u)
 el.plot(u, psi, path="output/cavity.png")

@@ -12,7 +12,8 @@
 # # Flow past a cylinder
 #
 # Schäfer and Turek's benchmark: a channel of 2.2 × 0.41, a cylinder of diameter 0.1 just off its
-# axis, and a viscosity of 0.001. At Reynolds number 20 the flow is steady.
+# axis, and a viscosity of 0.001. At Reynolds number 20 the flow is steady. The quadratic element EQ
+# resolves it on this coarse mesh.
 
 # %%
 from pathlib import Path
@@ -31,7 +32,7 @@ def conditions(mean_speed):
     return [el.Velocity(data.boundary("inlet"), inflow), el.Traction(data.boundary("outlet"))]
 
 
-steady = el.NavierStokesProblem(mesh, nu=1e-3, bcs=conditions(0.2))
+steady = el.NavierStokesProblem(mesh, nu=1e-3, bcs=conditions(0.2), element="EQ")
 u, p = steady.solve()
 drag, lift = 2 * steady.force(cylinder) / (0.2**2 * 0.1)
 if mesh.comm.rank == 0:
@@ -40,11 +41,14 @@ el.plot(u, p, path="output/cylinder.png")
 
 # %% [markdown]
 # Five times faster, it sheds vortices. We start from the steady flow, which is first projected to
-# fit the new inflow, and write every tenth step for ParaView.
+# fit the new inflow, and write every tenth step for ParaView. With `tolerance=1e-4`, the solver
+# would choose the steps itself.
 
 # %%
 end = 5.0  # the final time
-flow = el.UnsteadyNavierStokesProblem(mesh, nu=1e-3, dt=0.01, bcs=conditions(1.0), u0=5 * u)
+flow = el.UnsteadyNavierStokesProblem(
+    mesh, nu=1e-3, dt=0.01, bcs=conditions(1.0), u0=5 * u, element="EQ"
+)
 times, lifts = [], []
 with el.TimeSeries("output/shedding.pvd", flow.u, flow.p) as series:
     for t in flow.run(until=end):

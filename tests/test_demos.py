@@ -78,13 +78,13 @@ def test_plate():
 
 def test_cylinder():
     demo = run("cylinder", end=0.1)
-    assert demo["drag"] == pytest.approx(published.DFG_2D1["drag"], rel=0.02)
+    assert demo["drag"] == pytest.approx(published.DFG_2D1["drag"], rel=3e-3)
     assert len(demo["lifts"]) == 10
     assert np.abs(demo["lifts"]).max() < 1
 
 
 def test_cavity():
-    assert run("cavity", n=48)["strength"] == pytest.approx(published.CAVITY["ψ min"], rel=0.05)
+    assert run("cavity", n=32)["strength"] == pytest.approx(published.CAVITY["ψ min"], rel=0.02)
 
 
 def test_brinkman():

@@ -193,6 +193,27 @@ def test_a_uniform_stream_passes_through_open_sides_at_any_angle():
     assert error(flow.u, lambda x: np.array([[1.0], [2.0]])) < 1e-10
 
 
+def test_eddies_leave_through_an_outflow_without_feeding_on_it():
+    def eddies(x):
+        offsets = x[:2, None] - np.array([[0.7, 0.7], [0.62, 0.38]])[..., None]
+        spins = [[40], [-40]] * np.exp(-np.square(offsets).sum(axis=0) / 0.012)
+        return 0.3 - (spins * offsets[1]).sum(axis=0), (spins * offsets[0]).sum(axis=0)
+
+    def growth(backflow):
+        bcs = [
+            el.Slip(everywhere),
+            el.Velocity(left, (0.3, 0)),
+            el.Traction(right, backflow=backflow),
+        ]
+        flow = el.UnsteadyNavierStokesProblem(
+            meshes.square(10), nu=1e-5, dt=0.02, u0=eddies, bcs=bcs
+        )
+        start = error(flow.u)
+        return max(error(flow.u) for _ in flow.run(1.2, progress=False)) / start
+
+    assert growth(None) < 1 < 2 < growth(False)
+
+
 def test_a_step_that_collapses_leaves_the_last_good_state():
     def f(x, t):
         return 1 / (0.55 - t) ** 2, 0
