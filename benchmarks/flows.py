@@ -18,6 +18,7 @@ import ufl
 from cylinder import (
     DEMOS,
     FRONT_AND_BACK,
+    GRADED,
     NU,
     cell_count,
     channel,
@@ -38,7 +39,7 @@ def divergence_ratio(u):
 
 def dfg_2d1():
     """Steady flow past the cylinder at Re 20."""
-    data = channel(0.0022, 0.02, 0.04, 0.118)
+    data = channel(*GRADED)
     bcs = conditions(data, lambda t: 0.2)
     problem = el.NavierStokesProblem(data.mesh, nu=NU, bcs=bcs, element="EQ")
     u, p = problem.solve()
@@ -49,7 +50,7 @@ def dfg_2d1():
 
 def dfg_2d3():
     """Flow past the cylinder as the inflow rises to Re 100 and falls again."""
-    data = channel(0.004, 0.022, 0.04, 0.15)
+    data = channel(*GRADED)
     bcs, cylinder = conditions(data, rise_and_fall), data.boundary("cylinder")
     flow = el.UnsteadyNavierStokesProblem(
         data.mesh, nu=NU, dt=0.01, bcs=bcs, element="EQ", scheme="bdf3", tolerance=2e-6

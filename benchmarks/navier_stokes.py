@@ -16,7 +16,7 @@ from functools import cache, partial
 from itertools import chain, islice, pairwise, product
 from pathlib import Path
 
-from measure import ONE_THREAD, OVERSUBSCRIBE, peak_memory
+from measure import ONE_THREAD, OVERSUBSCRIBE
 
 os.environ.update(ONE_THREAD)  # before NumPy loads
 
@@ -28,21 +28,19 @@ import matplotlib.pyplot as plt
 import numpy as np
 import published
 import ufl
-from cylinder import NU, cell_count, channel, coefficients, conditions, rise_and_fall
+from cylinder import GRADED, NU, cell_count, channel, coefficients, conditions, rise_and_fall
 from dolfinx.fem import assemble_scalar
 from scipy.interpolate import CubicSpline
 
 import dolfinx_el as el
 
 COMM, SCHEMES, DT = MPI.COMM_WORLD, ("bdf2", "bdf3", "midpoint"), 1 / 160
-# Edge lengths on the cylinder, in its wake and far away, and their growth with distance.
-STEADY_MESH, STEP_MESH = (0.0022, 0.02, 0.04, 0.118), (0.0025, 0.012, 0.025, 0.07)
-LARGE_MESH = (0.00125, 0.006, 0.0125, 0.035)
-RACE_MESHES = [(0.005, 0.03, 0.05, 0.2), (0.004, 0.022, 0.04, 0.15), (0.003, 0.016, 0.03, 0.11)]
+STEP_MESH, LARGE_MESH = (0.0025, 0.012, 0.025, 0.07), (0.00125, 0.006, 0.0125, 0.035)
+RACE_MESHES = [(0.005, 0.03, 0.05, 0.2), (0.004, 0.022, 0.04, 0.15), GRADED]
 RACERS = {  # with their settings on each of the race's meshes
     "EQ, adaptive BDF3": [
         partial(peers.ours, dt=0.01, element="EQ", scheme="bdf3", tolerance=tolerance)
-        for tolerance in (2e-5, 2e-6, 1e-6)
+        for tolerance in (2e-5, 5e-6, 2e-6)
     ],
     "Taylor–Hood, BDF3, kept LU": [
         partial(peers.semi_implicit_taylor_hood, dt=1 / n, keep=True) for n in (128, 256, 320)
@@ -70,7 +68,7 @@ def percent_off(values, references):
 
 def steady(quick):
     """DFG 2D-1, by Newton's method."""
-    data, small, times = channel(*STEADY_MESH), channel(), {}
+    data, small, times = channel(*GRADED), channel(), {}
     solvers = {
         "EQ": partial(peers.steady_ours, element="EQ"),
         "EL": partial(peers.steady_ours, element="EL"),
@@ -276,14 +274,15 @@ def large_steps(quick):
 
 
 def many_steps(quick):
-    """Return the peak memory after each fifth of a long adaptive run that also reads forces."""
+    """Return the memory after each fifth of a long adaptive run that also reads forces."""
     flow, memory = stirred(0.01, tolerance=1e-4), []
     for _ in range(5):
         for count in range(100 if quick else 1000):
             flow.step()
             if count % 10 == 0:
                 flow.force(lambda x: np.isclose(x[1], 0))
-        memory.append(peak_memory())
+        pages = int(Path("/proc/self/statm").read_text().split()[1])
+        memory.append(pages * os.sysconf("SC_PAGE_SIZE") / 2**20)
     return memory
 
 
@@ -295,7 +294,7 @@ def ranks(quick):
 
 
 def memory(quick):
-    """The peak memory in MB, after each fifth of 5,000 steps, or of 500 if quick."""
+    """The resident memory in MB, after each fifth of 5,000 steps, or of 500 if quick."""
     sizes = in_own_process(1, "many_steps", quick)
     note = verdict(sizes[-1] < 1.01 * sizes[0], "flat")
     yield f"{' '.join(f'{size:.1f}' for size in sizes)} {note}"

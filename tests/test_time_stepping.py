@@ -259,6 +259,14 @@ def test_midpoint_rule_with_the_rotational_form_conserves_energy():
     assert norms == pytest.approx([norms[0]] * 24, rel=1e-11)
 
 
+def test_a_loose_krylov_solver_costs_no_mass():
+    mesh, options = meshes.square(4), {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-2}
+    direct, loose = moving_vortex(mesh, 0.02), moving_vortex(mesh, 0.02, petsc_options=options)
+    assert max(divergence_ratio(loose.u) for _ in loose.run(0.2, progress=False)) < 1e-13
+    finish(direct, 0.2)
+    assert probe(loose) == pytest.approx(probe(direct), rel=1e-3)
+
+
 def test_steps_rarely_factorise():
     PETSc.Log.begin()
     events = [PETSc.Log.Event(name) for name in ("MatLUFactorNum", "MatSolve")]
