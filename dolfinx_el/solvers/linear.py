@@ -28,7 +28,7 @@ from dolfinx_el.spaces.create import Condition
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
-_MOST_REFINEMENTS = 8
+_MOST_REFINEMENTS = 30
 
 
 @settable()
@@ -104,6 +104,7 @@ class LinearProblem(System):
         ]
         self._assembled_with: list[FloatArray] | None = None
         self._load_vectors: list[FloatArray] = []
+        self._energy = 0.0  # about |a(u, u)|, for the iterate that was last corrected
 
         self._options = Options(petsc_options_prefix, self._defaults, petsc_options)
         self._solver = PETSc.KSP().create(self._comm)
@@ -197,16 +198,25 @@ class LinearProblem(System):
         The reduced matrix of a fourth-order or divergence-free basis has a condition number of
         order h⁻⁴, and its rounded entries alone would spoil the solution on a fine mesh.
         """
-        first_work, lift = 0.0, self._largest([w.x.array for w in self._functions])
+        first, previous, lift = 0.0, 0.0, self._largest([w.x.array for w in self._functions])
         for residual, step in self._corrections():
             work = self._comm.allreduce(np.abs(step.array_r) @ np.abs(residual.array_r))
+            if not first:
+                if not work or self._is_trusted(residual, step):
+                    return
+                first = previous = work
+                continue
+            # A lift that runs through tiny cells can have far more energy than the solution.
+            scale, has_stalled = min(first, self._energy), work > previous / 2
             if (
-                (not first_work and self._is_trusted(residual, step))
-                or work <= 1e-8 * first_work
-                or (first_work and self._is_round_off(residual, lift))
+                work**2 <= 1e-16 * scale * min(previous, scale)  # the next step would be tiny
+                or (has_stalled and work <= 1e-8 * scale)
+                or self._is_round_off(residual, work, lift)
             ):
                 return
-            first_work = first_work or work
+            if has_stalled:
+                break
+            previous = work
         remedy = explain_inexact(self._solver)
         if "ksp_reuse_preconditioner" in self._options.settings and is_direct(self._solver):
             remedy = f"ksp_reuse_preconditioner needs a ksp_type such as 'gmres'. Else: {remedy}"
@@ -233,18 +243,25 @@ class LinearProblem(System):
             self._unknowns.add(step, self._functions)
             self._x.axpy(1, step)
             yield residual, step
-            self._reduce(self._residuals(), residual)
+            residuals = self._residuals()
+            blocks = zip(self._functions, residuals, self._load_vectors, strict=True)
+            self._energy = self._comm.allreduce(
+                sum(abs(w.x.array @ (r + load)) for w, r, load in blocks)
+            )
+            self._reduce(residuals, residual)
             residual.scale(-1)
 
     def _invert(self, residual: PETSc.Vec, step: PETSc.Vec) -> None:
         step.zeroEntries()  # which ksp_initial_guess_nonzero would start from
         self._solver.solve(residual.copy(), step)  # if PETSc raises, the load stays locked
 
-    def _is_round_off(self, residual: PETSc.Vec, lift: float) -> bool:
+    def _is_round_off(self, residual: PETSc.Vec, work: float, lift: float) -> bool:
         """Return whether a residual is noise beside the load and the boundary data."""
         load, largest = self._largest(self._load_vectors), PETSc.NormType.INFINITY
         matrix = max(block.norm(largest) for row in self._operator.blocks for block in row if block)
-        return bool(residual.norm(largest) <= 1e-13 * (load + matrix * lift))
+        size = residual.norm(largest)
+        is_slight = work <= 1e-24 * matrix * lift**2  # the tiniest cells set the matrix's norm
+        return bool(size <= 1e-13 * (load + is_slight * matrix * lift))
 
     def _largest(self, vectors: Sequence[FloatArray]) -> float:
         return max(self._comm.allgather(max(np.abs(v).max(initial=0) for v in vectors)))

@@ -163,11 +163,12 @@ class System:
             raise RuntimeError(
                 "The solution is not finite. Check the forms' data for NaN or overflow."
             )
+        if isinstance(self.subspaces[0], DivergenceFreeSubspace):
+            # Now, before a coefficient can change, and before round-off is led through tiny cells.
+            self._imbalance = self._residuals()[0]
         self._admit()
         for gauge in self._gauges:
             gauge.remove_mean(self._functions[gauge.block])
-        if isinstance(self.subspaces[0], DivergenceFreeSubspace):
-            self._imbalance = self._residuals()[0]  # now, before any coefficient can change
         check_pins(self._operator, self.subspaces, self._functions, self._residuals)
         values = [constant.value for constant in self._constants]
         warn_if_ranks_differ(self._comm, "A Constant of the forms", values)
