@@ -50,7 +50,8 @@ class Traction(BoundaryCondition):
 
     Attributes:
         backflow: Whether Navier–Stokes flow that enters here is kept from bringing in energy, by
-            adding (u·n) u / 2 to the traction where u·n < 0. By default only an outflow is.
+            adding (u·n) u / 2 to the traction where u·n < 0. By default, an outflow does so
+            where an eddy reaches back in, and a traction with a value nowhere.
     """
 
     value: Data | None = None

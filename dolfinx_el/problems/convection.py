@@ -16,6 +16,7 @@ from dolfinx_el.solvers.assembly import Extra
 from dolfinx_el.solvers.equation import Action, local_vector
 from dolfinx_el.spaces.data import Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
+from dolfinx_el.spaces.triangulation import Triangulation
 
 FORMS: dict[str, type[Upwind | Rotational]] = {"upwind": Upwind, "rotational": Rotational}
 _INLET, _OUTLET, _OPENING, _OTHER = 1, 2, 3, 4
@@ -35,6 +36,9 @@ class Convection:
             matrix's entries, so a preconditioner does without them where it can.
         on_seam: If there is a periodic seam, gives from u the terms on it, as a local vector.
             `action` has them, but `form` cannot.
+        across_seam: The form that has such terms, if any.
+        area: The domain's area, which sets the length against which an eddy is small.
+        swirl: Its normal trace, which is free on each edge, holds the inlets' tangential velocity.
     """
 
     def __init__(self, space: FunctionSpace, boundary: Boundary, name: str) -> None:
@@ -59,24 +63,26 @@ class Convection:
         degree = 2 * element.embedded_superdegree + element.embedded_subdegree
         self._ds = ufl.ds(domain=space.mesh, subdomain_data=tags, degree=degree)
         self._all = self._ds((_INLET, _OUTLET, _OPENING, _OTHER)) if boundary.seam else self._ds
-        self._across = self._inside if boundary.seam and isinstance(self._inside, Upwind) else None
-        self.on_seam = self._across.on_seam if self._across else None
-        self._area = fem.Constant(space.mesh, self._triangulation.area)
-        # The normal trace of a carrier function is a polynomial on each edge, free of the others.
-        # This one's holds the tangential velocity of the inlets.
-        self._swirl = fem.Function(space)
+        upwind = self._inside if isinstance(self._inside, Upwind) else None
+        self.across_seam = upwind if boundary.seam else None
+        self.on_seam = self.across_seam.on_seam if self.across_seam else None
+        self.area = fem.Constant(space.mesh, self._triangulation.area)
+        self.swirl = fem.Function(space)
 
     def update(self) -> None:
         """Read the inlets' current velocities."""
-        space, triangulation = self._space, self._triangulation
-        self._swirl.x.array[:] = 0
+        self.swirl.x.array[:] = self.swirl_on(self._triangulation)
+
+    def swirl_on(self, triangulation: Triangulation) -> FloatArray:
+        """Return the DOFs that `swirl` would have on the mesh, perhaps with its vertices moved."""
+        space, swirl = self._space, np.zeros(self._space.dofs.size)
         for inlet in self._inlets:
             sides = inlet.sides
             values = Sampler(triangulation, inlet.value, (2,), "The boundary value").on_sides(sides)
             dofs = space.dofmap.list[sides[:, None] // 3, space.family.local_dofs(1)[sides % 3]]
             along = np.einsum("csq,sc->sq", values, triangulation.tangents(sides))
-            self._swirl.x.array[dofs] = along @ ref.EDGE_MOMENTS[: dofs.shape[1]].T
-        self._swirl.x.array[:] = space.dofs.sum(self._swirl.x.array)
+            swirl[dofs] = along @ ref.EDGE_MOMENTS[: dofs.shape[1]].T
+        return space.dofs.sum(swirl)
 
     def term(self, u: fem.Function, v: ufl.core.expr.Expr, edges: bool = True) -> ufl.Form:
         """Return (u·∇u, v), with the inlets' data."""
@@ -102,7 +108,7 @@ class Convection:
 
     def beyond_form(self, w: fem.Function) -> Extra | None:
         """Return the part of the matrix for a wind that `form` cannot hold: that on a seam."""
-        across = self._across
+        across = self.across_seam
         return (lambda numbers: across.seam_matrix(w.x.array, numbers)) if across else None
 
     def source(self, w: FloatArray) -> FloatArray:
@@ -111,27 +117,30 @@ class Convection:
         wind.x.array[:] = w
         return local_vector(carried_in, len(w))
 
-    def _on_boundary(
-        self, w: fem.Function, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr
-    ) -> ufl.Form:
+    def resistance(self, w: fem.Function, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.Form:
+        """Return the terms of `form` that act on fluid as it enters the domain."""
         n = ufl.FacetNormal(self._space.mesh)
         t, inflow = ufl.perp(n), ufl.max_value(-ufl.dot(w, n), 0)
         # Fluid may rightly enter by an opening: at right angles, as into a channel, or as a
         # uniform stream. An eddy that reaches back in does neither.
         slanted = _switch(ufl.dot(w, t) ** 2, (_SLANT * ufl.dot(w, n)) ** 2)
-        uneven = _switch(self._area * ufl.inner(ufl.grad(w), ufl.grad(w)), ufl.dot(w, w) / 10)
+        uneven = _switch(self.area * ufl.inner(ufl.grad(w), ufl.grad(w)), ufl.dot(w, w) / 10)
         backflow = inflow / 2 * ufl.dot(u, v)
         return (
-            self._inside.on_boundary(w, u, v, self._all)
-            + inflow * ufl.dot(u, t) * ufl.dot(v, t) * self._ds(_INLET)
+            inflow * ufl.dot(u, t) * ufl.dot(v, t) * self._ds(_INLET)
             + backflow * self._ds(_OUTLET)
             + slanted * uneven * backflow * self._ds(_OPENING)
         )
 
+    def _on_boundary(
+        self, w: fem.Function, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr
+    ) -> ufl.Form:
+        return self._inside.on_boundary(w, u, v, self._all) + self.resistance(w, u, v)
+
     def _carried_in(self, w: fem.Function, v: ufl.core.expr.Expr) -> ufl.Form:
         n = ufl.FacetNormal(self._space.mesh)
         inflow = ufl.max_value(-ufl.dot(w, n), 0)
-        return inflow * ufl.dot(self._swirl, n) * ufl.dot(v, ufl.perp(n)) * self._ds(_INLET)
+        return inflow * ufl.dot(self.swirl, n) * ufl.dot(v, ufl.perp(n)) * self._ds(_INLET)
 
     @cached_property
     def _compiled(self) -> tuple[fem.Function, fem.Function, fem.Form, fem.Form]:

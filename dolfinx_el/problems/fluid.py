@@ -35,7 +35,7 @@ class Fluid:
         symmetric_gradient: bool,
         t: float | None = None,
     ) -> None:
-        self._triangulation, self._symmetric_gradient = space.triangulation(), symmetric_gradient
+        self._triangulation, self.symmetric_gradient = space.triangulation(), symmetric_gradient
         self.rho, self.nu = fem.Constant(space.mesh, 1.0), fem.Constant(space.mesh, 1.0)
         self.profile: fem.Function | float = 1.0
         self.dx = ufl.dx
@@ -65,7 +65,7 @@ class Fluid:
 
     def strain(self, u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         """Return the viscous stress over ρν: ∇u, or 2 ε(u) for the symmetric gradient."""
-        return 2 * ufl.sym(ufl.grad(u)) if self._symmetric_gradient else ufl.grad(u)
+        return 2 * ufl.sym(ufl.grad(u)) if self.symmetric_gradient else ufl.grad(u)
 
     def diffusion(self, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.Form:
         """Return (ν ∇u, ∇v): the work of the viscous stress of u on v, over the density."""

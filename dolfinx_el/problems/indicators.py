@@ -67,7 +67,7 @@ def plate_indicators(
 
 def _viscous(calculus: Calculus, gradient: FloatArray, fluid: Fluid) -> tuple[FloatArray, ...]:
     """Return the viscous stress, and the mean of ρν in each cell."""
-    strain = gradient + gradient.swapaxes(0, 1) if fluid._symmetric_gradient else gradient
+    strain = gradient + gradient.swapaxes(0, 1) if fluid.symmetric_gradient else gradient
     viscosity: Data = fluid.dynamic_viscosity()
     if isinstance(viscosity, float):
         return viscosity * strain, np.full(calculus.triangulation.size, viscosity)
@@ -80,13 +80,11 @@ def _backflow(convection: Convection, u: fem.Function, subspace: ConstrainedSubs
     """Return what the convection adds on the open sides, shape (2, sides, Gauss points)."""
     triangulation, v = subspace.triangulation, ufl.TestFunction(subspace.space)
     values = np.zeros((2, len(triangulation.boundary), len(ref.EDGE_WEIGHTS)))
-    by_parts = convection._inside.on_boundary(u, u, v, convection._all)
-    for integral in (convection.form(u, u, v) - by_parts).integrals_by_type("exterior_facet"):
-        if integral.subdomain_id() != "everywhere":
-            facets = integral.subdomain_data().find(integral.subdomain_id())
-            selected = np.isin(triangulation.boundary_edges, facets) & ~subspace.constraints.normal
-            if anywhere(subspace.comm, selected):
-                parts = [ufl.replace(integral.integrand(), {v: e}) for e in ufl.unit_vectors(2)]
-                sampler = Sampler(triangulation, parts, (2,), "The backflow")
-                values[:, selected] += sampler.on_sides(triangulation.boundary[selected])
+    for integral in convection.resistance(u, u, v).integrals():
+        facets = integral.subdomain_data().find(integral.subdomain_id())
+        selected = np.isin(triangulation.boundary_edges, facets) & ~subspace.constraints.normal
+        if anywhere(subspace.comm, selected):
+            parts = [ufl.replace(integral.integrand(), {v: e}) for e in ufl.unit_vectors(2)]
+            sampler = Sampler(triangulation, parts, (2,), "The backflow")
+            values[:, selected] += sampler.on_sides(triangulation.boundary[selected])
     return values

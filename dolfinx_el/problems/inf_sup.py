@@ -38,8 +38,8 @@ def inf_sup(mesh: Mesh, element: str = "EL") -> tuple[float, float]:
     """Return the smallest and largest sup (div v, q) / (‖∇v‖ ‖q‖), over the q that div reaches.
 
     Args:
-        mesh: A planar mesh of straight triangles.
-        element: "EL", "sBDFM", "MTW", "GN", "ZZZ", or the paper's unstable linear space "V1".
+        mesh: A planar mesh of straight triangles. Its whole boundary is a no-slip wall.
+        element: "EL", "EQ", "sBDFM", "MTW", "GN", "ZZZ", or the paper's unstable space "V1".
             For "V1", pressures with a constant below about 5e-5 count as out of reach.
     """
     schur = _SchurComplement(mesh, element)

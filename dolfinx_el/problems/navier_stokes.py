@@ -21,12 +21,12 @@ from dolfinx_el.problems.indicators import flow_indicators
 from dolfinx_el.problems.shape_derivative import Goal, shape_derivative
 from dolfinx_el.problems.solution import Solution
 from dolfinx_el.problems.steady_flow import SteadyFlow
-from dolfinx_el.solvers.adjoint import transposed_inverse
 from dolfinx_el.solvers.compiler import vectorised
 from dolfinx_el.solvers.continuation import continue_to_one
 from dolfinx_el.solvers.equation import local_vector
 from dolfinx_el.solvers.frugal_newton import FrugalNewton
 from dolfinx_el.solvers.options import Settings
+from dolfinx_el.solvers.system import transposed_inverse
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.function_space import functionspace
 from dolfinx_el.spaces.transfer import interpolate_from_any_mesh
@@ -143,5 +143,5 @@ class NavierStokesProblem(Forces):
     def shape_derivative(self, goal: Goal) -> fem.Function:
         """Return the derivative of `goal(u, p)` by the vertices, as `StokesProblem` does."""
         self._solution.require()
-        old = [transposed_inverse(self._nonlinear)] if self._nonlinear._is_factorised else []
+        old = [transposed_inverse(self._nonlinear)] if self._nonlinear.is_factorised else []
         return shape_derivative(self._flow, goal, old)

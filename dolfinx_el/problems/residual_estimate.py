@@ -18,7 +18,7 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.spaces.boundary_data import _curl
+from dolfinx_el.spaces.boundary_data import boundary_curl
 from dolfinx_el.spaces.data import Sampler
 from dolfinx_el.spaces.indicators import create_indicators
 from dolfinx_el.spaces.joined import Essential, dirichlet_among
@@ -153,7 +153,7 @@ class ResidualEstimate:
             value = Sampler(triangulation, bc.value, space.value_shape, "The boundary value")
             selected = triangulation.select(bc.sides)
             data[:, selected] = (
-                _curl(self._layout, bc, value)
+                boundary_curl(self._layout, bc, value)
                 if space.family.is_scalar
                 else value.on_sides(triangulation.boundary[selected])
             )

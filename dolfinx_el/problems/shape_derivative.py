@@ -6,7 +6,6 @@ here: the data, which the forms hold as sampled numbers, and the motion of the s
 """
 
 from collections.abc import Callable, Iterable
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -105,10 +104,10 @@ def _evaluate(goal: Goal, u: fem.Function, p: fem.Function) -> ufl.Form:
 
 
 def _on_seam(flow: SteadyFlow) -> SeamUpwind | None:
-    solution, upwind = flow.solution, flow.convection._across if flow.convection else None
+    solution, upwind = flow.solution, flow.convection.across_seam if flow.convection else None
     if not upwind or not (seam := solution.boundary.seam):
         return None
-    return SeamUpwind(solution.u, float(solution.fluid.rho), upwind._edge_degree, seam)
+    return SeamUpwind(solution.u, float(solution.fluid.rho), upwind.edge_degree, seam)
 
 
 def _with_fixed_degrees(form: ufl.Form) -> ufl.Form:
@@ -139,7 +138,7 @@ def _add_data_in_cells(flow: SteadyFlow, work: ufl.Form, gradient: ShapeGradient
     fluid, load = flow.solution.fluid, flow.solution.forcing.load
     cells = flow.subspace.triangulation.size
     if not flow.f.is_uniform:
-        points, weights = load._quadrature
+        points, weights = load.quadrature
         worth = fem.Function(load.density.function_space)
         worth.x.array[:] = _derivative(work, load.density)
         moments = (ref.orthonormal(worth.ufl_element().degree, points) * weights).T
@@ -174,18 +173,11 @@ def _inertia(
 ) -> Terms:
     """Add the effect of the domain's area on the outlets, and return that of the inlets' data."""
     on_boundary = ufl.Form(work.integrals_by_type("exterior_facet"))
-    area = ufl.variable(convection._area)
-    per_area = integrate(ufl.diff(ufl.replace(on_boundary, {convection._area: area}), area))
+    area = ufl.variable(convection.area)
+    per_area = integrate(ufl.diff(ufl.replace(on_boundary, {convection.area: area}), area))
     gradient.add_dilations(per_area * triangulation.areas)
 
-    worth, moving = _derivative(on_boundary, convection._swirl), copy(convection)
-    moving._swirl, space = convection._swirl.copy(), convection._swirl.function_space
+    worth, space = _derivative(on_boundary, convection.swirl), convection.swirl.function_space
     cells, edges = np.divmod(triangulation.boundary, 3)
     dofs = space.dofmap.list[cells[:, None], space.family.local_dofs(1)[edges]]
-
-    def carried_in(moved: Triangulation) -> FloatArray:
-        moving._triangulation = moved
-        moving.update()
-        return np.sum(worth[dofs] * moving._swirl.x.array[dofs], axis=1)
-
-    return carried_in
+    return lambda moved: np.sum(worth[dofs] * convection.swirl_on(moved)[dofs], axis=1)

@@ -20,10 +20,10 @@ from dolfinx_el.problems.indicators import flow_indicators
 from dolfinx_el.problems.shape_derivative import Goal, shape_derivative
 from dolfinx_el.problems.solution import Solution
 from dolfinx_el.problems.steady_flow import SteadyFlow
-from dolfinx_el.solvers.adjoint import transposed_inverse
 from dolfinx_el.solvers.linear import DefiniteProblem, LinearProblem
 from dolfinx_el.solvers.options import Settings
 from dolfinx_el.solvers.saddle_point import IterativeSaddlePoint, SaddlePoint
+from dolfinx_el.solvers.system import transposed_inverse
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.function_space import functionspace
 
@@ -143,7 +143,7 @@ class StokesProblem(Forces):
         else:
             solution.p.x.array[:] *= fluid.rho.value * fluid.nu.value
         linear = self._linear
-        velocities = linear._solenoidal if isinstance(linear, SaddlePoint) else linear.subspaces[0]
+        velocities = linear.solenoidal if isinstance(linear, SaddlePoint) else linear.subspaces[0]
         self._flow = SteadyFlow(solution, velocities, self.f, self.nu)
         solution.exists = True
         return solution.u.copy(), solution.p.copy()

@@ -23,7 +23,7 @@ class Upwind:
         require_ghost_cells(space.mesh)
         self._space, self._boundary, element = space, boundary, space.family.element
         self._degree = 3 * element.embedded_superdegree - 1
-        self._edge_degree = 2 * element.embedded_superdegree + element.embedded_subdegree
+        self.edge_degree = 2 * element.embedded_superdegree + element.embedded_subdegree
 
     def form(
         self, w: fem.Function, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr, edges: bool
@@ -34,7 +34,7 @@ class Upwind:
             return in_cells
         speed = ufl.dot(w, ufl.FacetNormal(self._space.mesh))("+")
         upwinded = abs(speed) / 2 * ufl.jump(v) - speed * ufl.avg(v)
-        return in_cells + ufl.dot(ufl.jump(u), upwinded) * ufl.dS(degree=self._edge_degree)
+        return in_cells + ufl.dot(ufl.jump(u), upwinded) * ufl.dS(degree=self.edge_degree)
 
     def on_boundary(
         self, w: fem.Function, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr, ds: ufl.Measure
@@ -74,10 +74,10 @@ class Upwind:
     def _tables(self) -> tuple[CellTables, Traces]:
         space, triangulation = self._space, self._boundary.triangulation
         sides = np.flatnonzero(triangulation.is_interior[triangulation.cell_edges])
-        traces = Traces(space, self._edge_degree, sides, self._boundary.seam)
+        traces = Traces(space, self.edge_degree, sides, self._boundary.seam)
         return CellTables(space, self._degree), traces
 
     @cached_property
     def _seam_traces(self) -> SeamTraces:
         assert self._boundary.seam
-        return SeamTraces(self._space, self._edge_degree, self._boundary.seam)
+        return SeamTraces(self._space, self.edge_degree, self._boundary.seam)

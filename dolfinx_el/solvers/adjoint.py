@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 
-from petsc4py import PETSc
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -12,13 +10,10 @@ from dolfinx import fem
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.solvers.acceleration import accelerate
-from dolfinx_el.solvers.assembly import ReducedForm, Unknowns, assemble_carrier_vector
+from dolfinx_el.solvers.assembly import ReducedForm, assemble_carrier_vector
 from dolfinx_el.solvers.compiler import vectorised
 from dolfinx_el.solvers.equation import Action
-from dolfinx_el.solvers.failures import explain, has_failed, with_enough_workspace
 from dolfinx_el.solvers.inverse import Inverse
-from dolfinx_el.solvers.linear import LinearProblem
-from dolfinx_el.solvers.nonlinear import NonlinearProblem
 from dolfinx_el.solvers.options import LU
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 
@@ -26,29 +21,6 @@ type Preconditioner = Callable[[FloatArray], FloatArray]  # from a residual to a
 
 _TOLERANCE, _EXCUSED = 1e-9, 1e-7  # of the adjoint: the correction to stop at, or to stall at
 _MOST_ITERATIONS, _PATIENCE = 60, 6  # in so many iterations, the correction must shrink fourfold
-
-
-def transposed_inverse(problem: LinearProblem | NonlinearProblem) -> Preconditioner:
-    """Return the velocity's part of a solve with the transpose of a problem's last matrix.
-
-    A linear problem must be symmetric.
-    """
-    unknowns = Unknowns(problem.subspaces)
-    b, x = unknowns.create_vector(), unknowns.create_vector()
-    ksp = problem.solver if isinstance(problem, LinearProblem) else problem.solver.getKSP()
-    solve = problem._invert if isinstance(problem, LinearProblem) else ksp.solveTranspose
-
-    def apply(residual: FloatArray) -> FloatArray:
-        results = [fem.Function(subspace.space) for subspace in problem.subspaces]
-        unknowns.reduce([residual, *(other.x.array for other in results[1:])], b)
-        if b.norm(PETSc.NormType.INFINITY) > 0:
-            with_enough_workspace(ksp, problem._options, lambda: solve(b, x))
-            if has_failed(ksp):
-                raise RuntimeError(f"The adjoint solve failed. {explain(ksp)}")
-            unknowns.add(x, results)
-        return results[0].x.array
-
-    return apply
 
 
 class Adjoint:
@@ -110,7 +82,7 @@ class Adjoint:
         if subspace.space.family.pressure_degree == 1:
             signs = np.sign(triangulation.determinants)[:, None]
             parameters[layout.slopes] = -signs * (on_pressure @ (ref.VERTICES - 1 / 3))
-        subspace._expand(layout.parameters.forward(parameters), self.z)
+        subspace.expand(layout.parameters.forward(parameters), self.z)
 
     def _candidates(self, old: Iterable[Preconditioner]) -> Iterator[Preconditioner]:
         yield from old

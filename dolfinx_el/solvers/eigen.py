@@ -8,15 +8,15 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.parallel import total, warn
-from dolfinx_el.solvers.assembly import ReducedForm, Unknowns, assemble_carrier_vector, integrate
+from dolfinx_el.parallel import warn
+from dolfinx_el.solvers.assembly import ReducedForm, Unknowns, integrate
 from dolfinx_el.solvers.failures import explain, has_failed, is_direct, with_enough_workspace
 from dolfinx_el.solvers.garbage import collect_and_watch
 from dolfinx_el.solvers.options import CHOLESKY, Options, Settings
+from dolfinx_el.solvers.rayleigh_ritz import RayleighRitz
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
 NOT_HOMOGENEOUS = "An eigenproblem cannot have non-zero boundary data. Give zero values."
-_MOST_REFINEMENTS = 30
 _LINEAR = {**CHOLESKY, "ksp_gmres_restart": 200}  # GMRES serves any other preconditioner
 _DEFAULTS = {f"st_{key}": value for key, value in _LINEAR.items()} | {"eps_tol": 1e-10}
 
@@ -37,8 +37,7 @@ class Eigensolver:
         self._forms = [
             ReducedForm(fem.form(f), subspace, subspace) for f in (a, ufl.inner(u, v) * ufl.dx)
         ]
-        self._iterate = w = fem.Function(subspace.space)
-        self._actions = [fem.form(f) for f in (ufl.replace(a, {u: w}), ufl.inner(w, v) * ufl.dx)]
+        self._ritz = RayleighRitz(a, subspace)
         self._options = Options(prefix, _DEFAULTS, options)
         self.solver = SLEPc.EPS().create(subspace.comm)
         self.solver.setOptionsPrefix(prefix)
@@ -86,52 +85,7 @@ class Eigensolver:
             raise
         values = scale * np.array([value for value, _ in pairs])
         modes = [self._mode(vector) for _, vector in pairs]
-        return (self._refine(values, modes, scale) if is_direct(ksp) else values), modes
-
-    def _refine(self, values: FloatArray, modes: list[fem.Function], scale: float) -> FloatArray:
-        """Correct the modes by Rayleigh–Ritz steps on the carrier, and return their eigenvalues.
-
-        The reduced matrix's rounded entries spoil them where cells are tiny. The carrier's do not.
-        """
-        space, comm, ksp = self._subspace.space, self._subspace.comm, self.solver.getST().getKSP()
-        load, step = self._unknowns.create_vector(), self._unknowns.create_vector()
-
-        def applied(form: fem.Form, dofs: FloatArray) -> FloatArray:
-            self._iterate.x.array[:] = dofs
-            return assemble_carrier_vector(form, space)
-
-        basis, count = np.array([mode.x.array for mode in modes]), len(modes)
-        for _ in range(_MOST_REFINEMENTS):
-            images = np.array([[applied(form, row) for row in basis] for form in self._actions])
-            grams = total(comm, basis * space.dofs.owned @ images.mT)
-            sizes, axes = np.linalg.eigh(grams[1])
-            axes = axes[:, sizes > 1e-8] / np.sqrt(sizes[sizes > 1e-8])
-            ritz, mixing = np.linalg.eigh(axes.T @ grams[0] @ axes)
-            previous, (values, mixing) = (
-                values,
-                comm.bcast((ritz[:count], (axes @ mixing).T[:count])),
-            )
-            has_settled = np.abs(values - previous).max() <= 1e-9 * (values[-1] + scale)
-            if has_settled and len(basis) == count:
-                return previous
-            rows = list(mixing @ basis)
-            if has_settled:
-                break
-            for residual in mixing @ images[0] - values[:, None] * (mixing @ images[1]):
-                self._unknowns.reduce([residual], load)
-                ksp.solve(load, step)
-                self._iterate.x.array[:] = 0
-                self._unknowns.add(step, [self._iterate])
-                size = comm.allreduce(
-                    self._iterate.x.array
-                    * space.dofs.owned
-                    @ applied(self._actions[1], self._iterate.x.array)
-                )
-                rows.append(self._iterate.x.array / np.sqrt(size or 1))
-            basis = np.array(rows)
-        for mode, row in zip(modes, rows, strict=False):
-            mode.x.array[:] = row
-        return values
+        return (self._ritz.correct(values, modes, scale, ksp) if is_direct(ksp) else values), modes
 
     def _set_up(self, stiffness: PETSc.Mat, mass: PETSc.Mat) -> None:
         """Set up shift-and-invert."""

@@ -69,6 +69,13 @@ def with_enough_workspace(ksp: PETSc.KSP, options: Options, solve: Callable[[], 
         warn_of_misspelt(options, list(_solvers(ksp)))
 
 
+def solve_or_explain(ksp: PETSc.KSP, options: Options, solve: Callable[[], None]) -> None:
+    """Call `solve` with enough workspace, and raise RuntimeError if the solver has failed."""
+    with_enough_workspace(ksp, options, solve)
+    if has_failed(ksp):
+        raise RuntimeError(f"The linear solve failed. {explain(ksp)}")
+
+
 def explain(ksp: PETSc.KSP) -> str:
     """Return the cause of a failed linear solve, and its remedy."""
     if error := _mumps_error(ksp):

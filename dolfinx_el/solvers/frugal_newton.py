@@ -39,6 +39,9 @@ class FrugalNewton(NonlinearProblem):
         extra: What the Jacobian of `F` lacks, if `residual` has more than `F`.
         residual: Returns the assembled `F` from the DOFs of `u`, as quickly as it can.
         **arguments: Those of `NonlinearProblem`.
+
+    Attributes:
+        is_factorised: Whether the last solve has left an LU.
     """
 
     def __init__(
@@ -53,7 +56,7 @@ class FrugalNewton(NonlinearProblem):
     ) -> None:
         jacobian = ufl.derivative(sketch or F, u)
         super().__init__(F, u, J=jacobian, jit_options=vectorised(), **arguments)
-        self._residual, self._extra, self._is_factorised = residual, extra, False
+        self._residual, self._extra, self.is_factorised = residual, extra, False
         self._exact = ufl.derivative(F, u) if sketch else None  # until it replaces the sketch's
         me = weakref.proxy(self)
         if self._solver.getType() == "newtonls":
@@ -70,7 +73,7 @@ class FrugalNewton(NonlinearProblem):
 
     def _iterate(self) -> None:
         snes, x = self._solver, self._x
-        was_factorised, self._is_factorised = self._is_factorised, False
+        was_factorised, self.is_factorised = self.is_factorised, False
         if not self._is_frugal():
             self._give_up_sketch(x)
             super()._iterate()
@@ -89,7 +92,7 @@ class FrugalNewton(NonlinearProblem):
         finally:
             del sketch
             snes.setTolerances(rtol=rtol, atol=atol)
-        self._is_factorised = snes.reason > 0 and (was_factorised or snes.its > 0)
+        self.is_factorised = snes.reason > 0 and (was_factorised or snes.its > 0)
 
     def _improve_step(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Change the step that SNES is about to subtract from x."""

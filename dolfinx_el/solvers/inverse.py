@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.solvers.assembly import Unknowns
-from dolfinx_el.solvers.failures import explain, has_failed, with_enough_workspace
+from dolfinx_el.solvers.failures import solve_or_explain
 from dolfinx_el.solvers.options import Options, Settings
 from dolfinx_el.spaces.subspace import Subspace
 
@@ -51,9 +51,7 @@ class Inverse:
         if not np.isfinite(size := self._b.norm()):
             raise BlowUp
         if size > 0:
-            with_enough_workspace(self.solver, self._options, self._solve)
-            if has_failed(self.solver):
-                raise RuntimeError(f"The linear solve failed. {explain(self.solver)}")
+            solve_or_explain(self.solver, self._options, self._solve)
             self._unknowns.add(self._x, [self._result])
         return self._result.x.array.copy()
 

@@ -14,14 +14,7 @@ from dolfinx_el.arrays import FloatArray
 from dolfinx_el.attributes import settable
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.solvers.assembly import Blocks, assemble_carrier_vector, compile_form
-from dolfinx_el.solvers.failures import (
-    applies_once,
-    explain,
-    explain_inexact,
-    has_failed,
-    is_direct,
-    with_enough_workspace,
-)
+from dolfinx_el.solvers.failures import applies_once, explain_inexact, is_direct, solve_or_explain
 from dolfinx_el.solvers.options import CHOLESKY, LU, Options, Settings
 from dolfinx_el.solvers.system import System, as_blocks, constants_of
 from dolfinx_el.spaces.create import Condition
@@ -237,9 +230,7 @@ class LinearProblem(System):
         """Correct the solution a few times, and yield each residual with the step that it gave."""
         residual, step = self._b.copy(), self._x.duplicate()
         for _ in range(_MOST_REFINEMENTS):
-            with_enough_workspace(self._solver, self._options, lambda: self._invert(residual, step))
-            if has_failed(self._solver):
-                raise RuntimeError(f"The linear solve failed. {explain(self._solver)}")
+            solve_or_explain(self._solver, self._options, lambda: self._invert(residual, step))
             self._unknowns.add(step, self._functions)
             self._x.axpy(1, step)
             yield residual, step
@@ -254,6 +245,10 @@ class LinearProblem(System):
     def _invert(self, residual: PETSc.Vec, step: PETSc.Vec) -> None:
         step.zeroEntries()  # which ksp_initial_guess_nonzero would start from
         self._solver.solve(residual.copy(), step)  # if PETSc raises, the load stays locked
+
+    def _solve_transposed(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve with the matrix itself: only symmetric problems ask for this."""
+        solve_or_explain(self._solver, self._options, lambda: self._invert(b, x))
 
     def _is_round_off(self, residual: PETSc.Vec, work: float, lift: float) -> bool:
         """Return whether a residual is noise beside the load and the boundary data."""

@@ -14,7 +14,12 @@ from dolfinx.mesh import EntityMap
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.attributes import settable
 from dolfinx_el.solvers.assembly import Blocks, assemble_carrier_vector, compile_form
-from dolfinx_el.solvers.failures import explain, reason_name, with_enough_workspace
+from dolfinx_el.solvers.failures import (
+    explain,
+    reason_name,
+    solve_or_explain,
+    with_enough_workspace,
+)
 from dolfinx_el.solvers.options import LU, Options, Settings
 from dolfinx_el.solvers.smoothing import admit_smoothly
 from dolfinx_el.solvers.system import System, as_blocks, constants_of
@@ -138,6 +143,10 @@ class NonlinearProblem(System):
 
     def _iterate(self) -> None:
         self._solver.solve(None, self._x)
+
+    def _solve_transposed(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        ksp = self._solver.getKSP()
+        solve_or_explain(ksp, self._options, lambda: ksp.solveTranspose(b, x))
 
     def _begin(self) -> None:
         """Take the guess, once it is admissible, as the origin of the unknowns."""

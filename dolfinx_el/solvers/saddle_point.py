@@ -43,11 +43,12 @@ class SaddlePoint(LinearProblem):
     def _finish(self) -> None:
         """Remove what divergence the solver's tolerance or round-off has left."""
         super()._finish()
-        self._solenoidal.update()
-        self._solenoidal.admit(self._functions[0])
+        self.solenoidal.update()
+        self.solenoidal.admit(self._functions[0])
 
     @cached_property
-    def _solenoidal(self) -> DivergenceFreeSubspace:
+    def solenoidal(self) -> DivergenceFreeSubspace:
+        """The divergence-free members of the velocity's subspace."""
         return DivergenceFreeSubspace(self.subspaces[0].space, self.subspaces[0].bcs)
 
 

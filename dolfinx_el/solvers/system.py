@@ -1,6 +1,6 @@
 """What linear and nonlinear problems share: subspaces, reduced matrices, residuals, pressures."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -114,6 +114,9 @@ class System:
         """Return each block's residual on its carrier, at the current functions."""
         raise NotImplementedError
 
+    def _solve_transposed(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        raise NotImplementedError
+
     def _reduce(self, residuals: list[FloatArray], out: PETSc.Vec, check: bool = False) -> None:
         for gauge in self._gauges:
             gauge.make_solvable(residuals[gauge.block], check)
@@ -172,6 +175,22 @@ class System:
         check_pins(self._operator, self.subspaces, self._functions, self._residuals)
         values = [constant.value for constant in self._constants]
         warn_if_ranks_differ(self._comm, "A Constant of the forms", values)
+
+
+def transposed_inverse(system: System) -> Callable[[FloatArray], FloatArray]:
+    """Return the first block of a solve with the transpose of the last matrix, on the carrier."""
+    unknowns = system._unknowns
+    b, x = unknowns.create_vector(), unknowns.create_vector()
+
+    def apply(residual: FloatArray) -> FloatArray:
+        results = [fem.Function(subspace.space) for subspace in system.subspaces]
+        unknowns.reduce([residual, *(other.x.array for other in results[1:])], b)
+        if b.norm(PETSc.NormType.INFINITY) > 0:
+            system._solve_transposed(b, x)
+            unknowns.add(x, results)
+        return results[0].x.array
+
+    return apply
 
 
 def constants_of(forms: Blocks) -> list[fem.Constant]:

@@ -41,7 +41,7 @@ def boundary_parameters(
         value = Sampler(triangulation, bc.value, space.value_shape, "The boundary value")
         selected = triangulation.select(bc.sides)
         sides = boundary[selected]
-        sampled = _curl(layout, bc, value) if scalar else value.on_sides(sides)
+        sampled = boundary_curl(layout, bc, value) if scalar else value.on_sides(sides)
         for part in np.flatnonzero([bc.fixes_normal, bc.fixes_tangential]):
             vectors[part][:, selected] = sampled
         if bc.fixes_normal and scalar:
@@ -96,7 +96,7 @@ def _record_heights(value: Sampler, sides: IntArray, heights: FloatArray) -> Non
     np.divide(vertices.sum_at(ends, at_ends), counts, out=heights, where=counts > 0)
 
 
-def _curl(layout: Layout, bc: DirichletBC, value: Sampler) -> FloatArray:
+def boundary_curl(layout: Layout, bc: DirichletBC, value: Sampler) -> FloatArray:
     """Return the curl of scalar data on its sides, shape (2, sides, Gauss points)."""
     triangulation = value.triangulation
     selected = triangulation.select(bc.sides)

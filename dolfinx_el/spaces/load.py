@@ -20,6 +20,7 @@ class Load:
 
     Attributes:
         density: The function f whose (f, v) is the load.
+        quadrature: The points and weights at which a load per unit area is read.
     """
 
     def __init__(self, space: FunctionSpace, quadrature_degree: int | None = None) -> None:
@@ -32,7 +33,7 @@ class Load:
                 f"quadrature_degree must be an integer of at least {self._degree} for "
                 f"{space.family.name}, not {quadrature_degree!r}."
             )
-        self._quadrature = basix.make_quadrature(ref.TRIANGLE, quadrature_degree)
+        self.quadrature = basix.make_quadrature(ref.TRIANGLE, quadrature_degree)
         element = basix.ufl.element(
             "DG",
             "triangle",
@@ -46,7 +47,7 @@ class Load:
         """Start again from a load per unit area."""
         self.density.x.array[:] = 0
         if sampler is not None:
-            points, weights = self._quadrature
+            points, weights = self.quadrature
             moments = sampler.in_cells(points, (ref.orthonormal(self._degree, points) * weights).T)
             dofs = self.density.function_space.dofmap.list[: self._triangulation.size]
             self._coefficients()[..., dofs] = moments

@@ -124,7 +124,7 @@ class ConstrainedSubspace(Subspace):
     def admit(self, u: fem.Function) -> None:
         """Move a function into the subspace. One that is already there stays as it is."""
         u.x.scatter_forward()
-        self._expand(self._parameters(u), u)
+        self.expand(self._parameters(u), u)
 
     def _parameters(self, u: fem.Function) -> FloatArray:
         parameters = self.layout.parameters.sum(
@@ -133,7 +133,8 @@ class ConstrainedSubspace(Subspace):
         parameters[self._given] = self._data
         return parameters
 
-    def _expand(self, parameters: FloatArray, u: fem.Function) -> None:
+    def expand(self, parameters: FloatArray, u: fem.Function) -> None:
+        """Set a function from its parameters."""
         u.x.array[:] = self.dofs.turn(
             self.dofs.exchange.sum(self.transformation.expand @ parameters)
         )
@@ -146,4 +147,4 @@ class ConstrainedSubspace(Subspace):
         outflows = np.einsum("ci,ci->c", parameters[fluxes], triangulation.outward)
         if anywhere(self.comm, outflows):
             parameters[fluxes] += self.divergence.correction(outflows)[triangulation.cell_edges]
-        self._expand(self.layout.parameters.forward(parameters), u)
+        self.expand(self.layout.parameters.forward(parameters), u)

@@ -1,0 +1,80 @@
+"""Eigenpairs corrected on the carrier, where tiny cells cost no digits.
+
+The reduced matrix's rounded entries spoil a mode on a strongly graded mesh. The carrier's do not.
+"""
+
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_el.arrays import FloatArray
+from dolfinx_el.parallel import total
+from dolfinx_el.solvers.assembly import Unknowns, assemble_carrier_vector
+from dolfinx_el.spaces.subspace import Subspace
+
+_MOST_STEPS = 30
+
+
+class RayleighRitz:
+    """Steps for a(u, v) = λ (u, v), in the span of the modes and their preconditioned residuals."""
+
+    def __init__(self, a: ufl.Form, subspace: Subspace) -> None:
+        (v, u), w = a.arguments(), fem.Function(subspace.space)
+        self._space, self._comm, self._iterate = subspace.space, subspace.comm, w
+        self._unknowns = Unknowns([subspace])
+        self._forms = fem.form(ufl.replace(a, {u: w})), fem.form(ufl.inner(w, v) * ufl.dx)
+
+    def correct(
+        self, values: FloatArray, modes: Sequence[fem.Function], scale: float, ksp: PETSc.KSP
+    ) -> FloatArray:
+        """Correct the modes in place, and return their eigenvalues.
+
+        Args:
+            values: Their eigenvalues so far.
+            modes: The lowest eigenfunctions.
+            scale: The rough size of the lowest non-zero eigenvalue.
+            ksp: Inverts the reduced matrix, shifted a little.
+        """
+        basis, count = np.array([mode.x.array for mode in modes]), len(modes)
+        for _ in range(_MOST_STEPS):
+            images = np.array([[self._applied(form, row) for row in basis] for form in self._forms])
+            stiffness, mass = total(self._comm, basis * self._space.dofs.owned @ images.mT)
+            ritz, mixing = self._comm.bcast(_lowest(stiffness, mass, count))
+            has_settled = np.abs(ritz - values).max() <= 1e-9 * (ritz[-1] + scale)
+            if has_settled and len(basis) == count:
+                return values
+            values, rows = ritz, mixing @ basis
+            if has_settled:
+                break
+            residuals = mixing @ images[0] - values[:, None] * (mixing @ images[1])
+            basis = np.vstack([rows, *(self._direction(residual, ksp) for residual in residuals)])
+        for mode, row in zip(modes, rows, strict=True):
+            mode.x.array[:] = row
+        return values
+
+    def _applied(self, form: fem.Form, dofs: FloatArray) -> FloatArray:
+        self._iterate.x.array[:] = dofs
+        return assemble_carrier_vector(form, self._space)
+
+    def _direction(self, residual: FloatArray, ksp: PETSc.KSP) -> FloatArray:
+        """Return the preconditioned residual, with norm 1 in L²."""
+        load, step = self._unknowns.create_vector(), self._unknowns.create_vector()
+        self._unknowns.reduce([residual], load)
+        ksp.solve(load, step)
+        self._iterate.x.array[:] = 0
+        self._unknowns.add(step, [self._iterate])
+        dofs = self._iterate.x.array.copy()
+        square = dofs * self._space.dofs.owned @ self._applied(self._forms[1], dofs)
+        return dofs / np.sqrt(self._comm.allreduce(square) or 1)
+
+
+def _lowest(stiffness: FloatArray, mass: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
+    """Return a small pencil's lowest values, and their vectors as rows. `mass` may be singular."""
+    sizes, axes = np.linalg.eigh(mass)
+    axes = axes[:, sizes > 1e-8] / np.sqrt(sizes[sizes > 1e-8])
+    values, vectors = np.linalg.eigh(axes.T @ stiffness @ axes)
+    return values[:count], (axes @ vectors).T[:count]
