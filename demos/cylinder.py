@@ -44,7 +44,7 @@ el.plot(u, p, path="output/cylinder.png")
 # fit the new inflow, and write every tenth step for ParaView. With `tolerance=1e-4`, the solver
 # would choose the steps itself.
 
-# %%
+# %% tags=["gallery"]
 end = 5.0  # the final time
 flow = el.UnsteadyNavierStokesProblem(
     mesh, nu=1e-3, dt=0.01, bcs=conditions(1.0), u0=5 * u, element="EQ"
