@@ -20,7 +20,7 @@ from dolfinx_el.arrays import FloatArray
 from dolfinx_el.problems.boundary import Boundary
 from dolfinx_el.solvers.equation import Action
 from dolfinx_el.spaces.function_space import FunctionSpace
-from dolfinx_el.spaces.tabulation import CellTables
+from dolfinx_el.spaces.tabulation import CellTables, at_points, tested
 
 
 class Rotational:
@@ -55,8 +55,9 @@ class Rotational:
 
         def fields(u: FloatArray) -> Iterator[tuple[FloatArray, ...]]:
             """Yield û, the vorticity times sign(det J), and the metric, for each batch."""
-            for batch, metric in zip(cells.gather(u), cells.metrics, strict=True):
-                values, entries = cells.at_points(trials, batch), metric[[0, 0, 1], [0, 1, 1]]
+            u = cells.gather(u)
+            for batch, metric in zip(cells.batches, cells.metrics, strict=True):
+                values, entries = at_points(trials, u[:, batch]), metric[[0, 0, 1], [0, 1, 1]]
                 vorticity = np.einsum("kqc,kc->qc", values[2:], entries)
                 yield values[0], values[1], vorticity, entries
 
@@ -66,14 +67,14 @@ class Rotational:
         ]
 
         def apply(u: FloatArray) -> FloatArray:
-            tested = []
+            results = [np.zeros((trials.shape[-1], 0))]
             for (u0, u1, omega, g), (w0, w1, spin, m0, m1) in zip(fields(u), wind, strict=True):
                 factors = np.empty((6, *u0.shape))
                 factors[0], factors[1] = -(omega * w1 + spin * u1), omega * w0 + spin * u0
                 np.multiply(g[:, None], w1 * u0 - w0 * u1, out=factors[2:5])
                 factors[5] = -(m0 * u0 + m1 * u1)
-                tested.append(cells.test(tests, factors))
-            return cells.scatter(tested)
+                results.append(tested(tests, factors))
+            return cells.scatter(np.hstack(results))
 
         return apply
 
@@ -83,4 +84,4 @@ class Rotational:
         cells = CellTables(self._space, self._degree)
         (d00, d01), (d10, d11) = cells.gradients  # dᵢⱼ is the derivative along i of component j
         trials = np.array([*cells.values, -d10, d00 - d11, d01])
-        return cells, trials, np.array([*trials, d00 + d11])
+        return cells, trials, cells.weighted(np.array([*trials, d00 + d11]))

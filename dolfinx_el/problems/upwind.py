@@ -11,7 +11,8 @@ from dolfinx_el.problems.boundary import Boundary
 from dolfinx_el.solvers.assembly import require_ghost_cells
 from dolfinx_el.solvers.equation import Action
 from dolfinx_el.spaces.function_space import FunctionSpace
-from dolfinx_el.spaces.tabulation import CellTables, SeamTraces, Traces
+from dolfinx_el.spaces.jumps import Jumps, SeamJumps
+from dolfinx_el.spaces.tabulation import CellTables, at_points, tested
 
 
 class Upwind:
@@ -44,40 +45,40 @@ class Upwind:
 
     def action(self, w: FloatArray, edges: bool) -> Action:
         """Return `form` for a wind, as a function of u."""
-        cells, traces = self._tables
-        wind = [cells.at_points(cells.values, batch) for batch in cells.gather(w)]
-        inflow = np.maximum(-traces.outflow(w), 0)
+        cells, jumps = self._tables
+        w, tests = cells.gather(w), cells.weighted(cells.values)
+        winds = [at_points(cells.values, w[:, batch]) for batch in cells.batches]
+        inflow = jumps.inflow(w) if edges else None
 
         def apply(u: FloatArray) -> FloatArray:
-            tested = []
-            for batch, (w0, w1), metric in zip(cells.gather(u), wind, cells.metrics, strict=True):
-                d0, d1 = cells.at_points(cells.gradients, batch)
-                along = d0 * w0 + d1 * w1
-                flux = metric[0, :, None] * along[0] + metric[1, :, None] * along[1]
-                tested.append(cells.test(cells.values, flux))
-            in_cells = cells.scatter(tested)
-            return in_cells + traces.test(inflow * traces.jump(u)) if edges else in_cells
+            u = cells.gather(u)
+            result = np.zeros_like(u) if inflow is None else jumps.resisted(inflow, u)
+            for batch, wind, metric in zip(cells.batches, winds, cells.metrics, strict=True):
+                along = np.einsum("djqc,dqc->jqc", at_points(cells.gradients, u[:, batch]), wind)
+                result[:, batch] += tested(tests, np.einsum("ijc,jqc->iqc", metric, along))
+            return cells.scatter(result)
 
         return apply
 
     def on_seam(self, u: FloatArray) -> FloatArray:
         """Return the terms of (u·∇u, v) on a periodic seam, as a local vector."""
-        traces = self._seam_traces
-        return traces.test(np.maximum(-traces.outflow(u), 0) * traces.jump(u))
+        jumps = self._seam_jumps
+        u = jumps.gather(u)
+        return jumps.scatter(jumps.resisted(jumps.inflow(u), u))
 
     def seam_matrix(self, w: FloatArray, numbers: IntArray) -> DenseBlocks:
         """Return the matrix of the terms on a periodic seam for a wind."""
-        traces = self._seam_traces
-        return traces.blocks(np.maximum(-traces.outflow(w), 0), numbers)
+        jumps = self._seam_jumps
+        return jumps.blocks(jumps.inflow(jumps.gather(w)), numbers)
 
     @cached_property
-    def _tables(self) -> tuple[CellTables, Traces]:
+    def _tables(self) -> tuple[CellTables, Jumps]:
         space, triangulation = self._space, self._boundary.triangulation
         sides = np.flatnonzero(triangulation.is_interior[triangulation.cell_edges])
-        traces = Traces(space, self.edge_degree, sides, self._boundary.seam)
-        return CellTables(space, self._degree), traces
+        jumps = Jumps(space, self.edge_degree, sides, self._boundary.seam)
+        return CellTables(space, self._degree), jumps
 
     @cached_property
-    def _seam_traces(self) -> SeamTraces:
+    def _seam_jumps(self) -> SeamJumps:
         assert self._boundary.seam
-        return SeamTraces(self._space, self.edge_degree, self._boundary.seam)
+        return SeamJumps(self._space, self.edge_degree, self._boundary.seam)
