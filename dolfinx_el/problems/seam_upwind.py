@@ -19,10 +19,8 @@ class SeamUpwind(SeamJumps):
         super().__init__(u.function_space, degree, seam)
         self._u, self._sides = self.gather(u.x.array), seam.sides
         self._triangulation = u.function_space.triangulation()
-        self._inflow, self._jump = (
-            rho * self.inflow(self._u),
-            self.of_both_sides(self.slip(self._u)),
-        )
+        self._inflow = rho * self.inflow(self._u)
+        self._jump = self.of_both_sides(self.slip(self._u))
         self._per_flux = -rho * self.weights * (self._inflow > 0) * self._jump
 
     def transposed(self, z: FloatArray) -> FloatArray:

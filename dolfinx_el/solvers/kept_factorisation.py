@@ -27,7 +27,7 @@ from dolfinx_el.solvers.inverse import BlowUp, Inverse
 from dolfinx_el.solvers.options import LU, Settings
 from dolfinx_el.spaces.subspace import Subspace
 
-_COST = 25  # of assembling and factorising, in iterations
+_COST = 8  # of assembling and factorising, in iterations
 _MOST_ITERATIONS = 30
 _LEAST_GAIN, _LEAST_GAIN_OF_OLD = 2.5, 1.5  # of an iteration, with a new matrix or an old one
 _NEAR_SHIFT, _FAR_SHIFT = 1.15, 1.7  # ratios to the factorised one
