@@ -19,17 +19,12 @@ from dolfinx.mesh import compute_incident_entities
 from ufl import div, dot, dx, grad, inner
 
 import dolfinx_el as el
-from dolfinx_el.solvers.compiler import vectorised
+from dolfinx_el.solvers.compiler import quick_form
 from dolfinx_el.solvers.options import CHOLESKY, LU, Options
 
 # For orders 1 to 3: ∂u/∂t from the new value and the last ones. Then the prediction from 1 to 4.
 DIFFERENCES = [[1, -1], [3 / 2, -2, 1 / 2], [11 / 6, -3, 3 / 2, -1 / 3]]
 PREDICTIONS = [[1], [2, -1], [3, -3, 1], [4, -6, 4, -1]]
-
-
-def compiled(form):
-    """Compile a form with the flags that this package uses."""
-    return fem.form(form, jit_options=vectorised())
 
 
 def assembled(form, bcs=(), into=None):
@@ -118,13 +113,13 @@ def steady_taylor_hood(data, mean, keep):
     w, step = pair.w, pair.step.x.petsc_vec
     w.x.array[pair.given] = mean * pair.profile
     equation = pair.stokes(w) + pair.convection(w, w)
-    F, J = compiled(equation * dx), compiled(ufl.derivative(equation * dx, w))
+    F, J = quick_form(equation * dx), quick_form(ufl.derivative(equation * dx, w))
     solver, residual, matrix, norms = Solver(data.mesh.comm, LU), step.duplicate(), None, []
     for _ in range(50):
         pair.free_part(F, residual)
         norms.append(residual.norm())
         if norms[-1] < 1e-10 * norms[0]:
-            return pair.force(compiled(equation * pair.near))
+            return pair.force(quick_form(equation * pair.near))
         if not keep or len(norms) < 3 or norms[-1] > norms[-2] / 4:
             solver.ksp.setOperators(matrix := assembled(J, pair.bcs, matrix))
         solver.solve(residual, step)
@@ -150,9 +145,9 @@ def semi_implicit_taylor_hood(data, mean, dt, u0=None, keep=False):
     )
     shift, v = fem.Constant(data.mesh, 1.0), ufl.TestFunctions(W)[0]
     equation = dot(ufl.split(rate)[0], v) + pair.stokes(w) + pair.convection(wind, w)
-    F, near = compiled(equation * dx), compiled(equation * pair.near)
-    constant_form = compiled((shift * dot(ufl.split(trial)[0], v) + pair.stokes(trial)) * dx)
-    convection, action = (compiled(pair.convection(wind, x) * dx) for x in (trial, argument))
+    F, near = quick_form(equation * dx), quick_form(equation * pair.near)
+    constant_form = quick_form((shift * dot(ufl.split(trial)[0], v) + pair.stokes(trial)) * dx)
+    convection, action = (quick_form(pair.convection(wind, x) * dx) for x in (trial, argument))
 
     class Operator:
         def mult(self, _, x, y):
@@ -208,18 +203,19 @@ def pressure_correction(data, mean, dt, u0=None):
     x = S.tabulate_dof_coordinates()[given].T
     profile = parabola(x, 1.0) * np.isclose(x[0], 0)
 
-    mass = assembled(compiled(u * v * dx))
-    constant = assembled(compiled(NU / 2 * inner(grad(u), grad(v)) * dx))
+    mass = assembled(quick_form(u * v * dx))
+    constant = assembled(quick_form(NU / 2 * inner(grad(u), grad(v)) * dx))
     constant.axpy(1 / dt, mass)
-    convection = compiled(dot(ufl.as_vector(wind), grad(u)) * v / 2 * dx)
-    divergences = [assembled(compiled(u.dx(i) * q * dx)) for i in (0, 1)]
-    gradients = [assembled(compiled(p.dx(i) * v * dx)) for i in (0, 1)]
+    convection = quick_form(dot(ufl.as_vector(wind), grad(u)) * v / 2 * dx)
+    divergences = [assembled(quick_form(u.dx(i) * q * dx)) for i in (0, 1)]
+    gradients = [assembled(quick_form(p.dx(i) * v * dx)) for i in (0, 1)]
     poisson, projection = Solver(mesh.comm, CHOLESKY), Solver(mesh.comm, CHOLESKY)
     for solver, form, space, dofs in (
         (poisson, inner(grad(p), grad(q)), Q, outlet),
         (projection, u * v, S, given),
     ):
-        solver.ksp.setOperators(assembled(compiled(form * dx), [fem.dirichletbc(0.0, dofs, space)]))
+        held = [fem.dirichletbc(0.0, dofs, space)]
+        solver.ksp.setOperators(assembled(quick_form(form * dx), held))
     momentum = Solver(mesh.comm, {"ksp_type": "bcgs", "pc_type": "jacobi", "ksp_rtol": 1e-3})
 
     now = [component.x.petsc_vec for component in velocity]

@@ -2,6 +2,7 @@
 
 Each is made from an existing mesh, and solves −Δu + ∇p = −Δu* + ∇p* / ν with no-slip walls, which
 is the problem at viscosity ν with ν scaled out. A second solve reuses the factorisation.
+The DOLFINx solvers all get this package's compiler flags.
 """
 
 from petsc4py import PETSc
@@ -14,6 +15,7 @@ from dolfinx import fem
 from ufl import avg, div, dS, ds, dx, grad, inner, jump, outer
 
 import dolfinx_el as el
+from dolfinx_el.solvers.compiler import quick_form
 
 PENALTY = 1e6
 
@@ -109,12 +111,12 @@ class MixedPair(OnDolfinx):
             subdomain_data=[(1, np.flatnonzero((Q.dofmap.list == 0).any(axis=1)).astype(np.int32))],
         )
         zero = fem.Constant(self.mesh, 0.0) * p * q * first
-        self.load = fem.form([inner(self.f, v) * dx, ufl.ZeroBaseForm((q,))])
+        self.load = quick_form([inner(self.f, v) * dx, ufl.ZeroBaseForm((q,))])
         return self.prepare([[self.viscous, -p * div(v) * dx], [-q * div(u) * dx, zero]], spd=False)
 
     def prepare(self, forms, spd):
         """Assemble forms, and give their matrix to MUMPS."""
-        matrix = dolfinx.fem.petsc.assemble_matrix(fem.form(forms), self.bcs)
+        matrix = dolfinx.fem.petsc.assemble_matrix(quick_form(forms), self.bcs)
         matrix.assemble()
         matrix.setOption(PETSc.Mat.Option.SPD if spd else PETSc.Mat.Option.SYMMETRIC, True)
         self.ksp = PETSc.KSP().create(matrix.comm)
@@ -148,8 +150,8 @@ class IteratedPenalty(MixedPair):
     def assemble(self):
         """Assemble the matrix, and return the number of unknowns."""
         v, u = self.viscous.arguments()
-        self.load = fem.form(inner(self.f, v) * dx)
-        self.residual = fem.form(self.p * div(v) * dx)
+        self.load = quick_form(inner(self.f, v) * dx)
+        self.residual = quick_form(self.p * div(v) * dx)
         points = self.p.function_space.element.interpolation_points
         self.update = fem.Expression(self.p - PENALTY * div(self.u), points)
         return self.prepare(self.viscous + PENALTY * div(u) * div(v) * dx, spd=True)

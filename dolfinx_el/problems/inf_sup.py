@@ -21,6 +21,7 @@ from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements.families import find_family
 from dolfinx_el.parallel import offset
 from dolfinx_el.solvers.assembly import ReducedForm
+from dolfinx_el.solvers.compiler import quick_form
 from dolfinx_el.solvers.failures import explain, with_enough_workspace
 from dolfinx_el.solvers.garbage import collect_and_watch
 from dolfinx_el.solvers.options import LU, Options
@@ -78,8 +79,8 @@ class _SchurComplement:
         self._comm, self.velocity_count = mesh.comm, velocities.matrix.getSize()[1]
         self._triangulation = velocities.triangulation
         self._constants = Q.dofmap.list[: self._triangulation.size, 0]
-        self._A = ReducedForm(fem.form(stiffness), velocities, velocities).assemble()
-        self._rows = [ReducedForm(fem.form(divergence), Subspace(Q, []), velocities).assemble()]
+        self._A = ReducedForm(quick_form(stiffness), velocities, velocities).assemble()
+        self._rows = [ReducedForm(quick_form(divergence), Subspace(Q, []), velocities).assemble()]
         if element == "V1":
             self._rows.append(_bubble_coefficients(velocities))
 

@@ -21,7 +21,7 @@ from dolfinx_el.problems.indicators import flow_indicators
 from dolfinx_el.problems.shape_derivative import Goal, shape_derivative
 from dolfinx_el.problems.solution import Solution
 from dolfinx_el.problems.steady_flow import SteadyFlow
-from dolfinx_el.solvers.compiler import vectorised
+from dolfinx_el.solvers.compiler import quick_form
 from dolfinx_el.solvers.continuation import continue_to_one
 from dolfinx_el.solvers.equation import local_vector
 from dolfinx_el.solvers.frugal_newton import FrugalNewton
@@ -77,7 +77,7 @@ class NavierStokesProblem(Forces):
         momentum = fluid.rho * inertia.term(u, v) + stokes
         self._solution = Solution(u, momentum, fluid, boundary, forcing, inertia.on_seam)
 
-        compiled = fem.form(stokes, jit_options=vectorised())
+        compiled = quick_form(stokes)
 
         def residual(x: FloatArray) -> FloatArray:
             convected = fluid.rho.value * (inertia.action(x)(x) - inertia.source(x))

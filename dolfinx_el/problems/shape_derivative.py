@@ -20,7 +20,7 @@ from dolfinx_el.problems.seam_upwind import SeamUpwind
 from dolfinx_el.problems.steady_flow import SteadyFlow
 from dolfinx_el.solvers.adjoint import Adjoint, Preconditioner
 from dolfinx_el.solvers.assembly import assemble_carrier_vector, compile_form, integrate
-from dolfinx_el.solvers.compiler import vectorised
+from dolfinx_el.solvers.compiler import quick_form
 from dolfinx_el.spaces.data import Sampler
 from dolfinx_el.spaces.joined import dirichlet_among
 from dolfinx_el.spaces.moving_constraints import MovingConstraints
@@ -50,7 +50,7 @@ def shape_derivative(flow: SteadyFlow, goal: Goal, old: Iterable[Preconditioner]
     on_pressure = _derivative(J, p)[in_cells]
     dual = adjoint.solve(_derivative(J, u), on_pressure, old)
     (v,) = solution.momentum.arguments()
-    residual = fem.form(solution.momentum - p * ufl.div(v) * ufl.dx, jit_options=vectorised())
+    residual = quick_form(solution.momentum - p * ufl.div(v) * ufl.dx)
     primal = assemble_carrier_vector(residual, space)
 
     work = _with_fixed_degrees(-adjoint.tested)

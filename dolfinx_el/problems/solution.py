@@ -13,7 +13,7 @@ from dolfinx_el.problems.boundary import Boundary
 from dolfinx_el.problems.fluid import Fluid
 from dolfinx_el.problems.forcing import Forcing
 from dolfinx_el.problems.reactions import Reactions
-from dolfinx_el.solvers.compiler import vectorised
+from dolfinx_el.solvers.compiler import quick_form
 from dolfinx_el.solvers.equation import local_vector
 from dolfinx_el.spaces.function_space import pressure_space
 from dolfinx_el.spaces.triangulation import Triangulation
@@ -55,9 +55,7 @@ class Solution:
         """The tractions of the essential conditions."""
         (v,), u, rho, on_seam = self.momentum.arguments(), self.u, self.fluid.rho, self.on_seam
         form = self.momentum - self.p * ufl.div(v) * ufl.dx
-        compiled = fem.form(
-            _near_boundary(form, self.boundary.triangulation), jit_options=vectorised()
-        )
+        compiled = quick_form(_near_boundary(form, self.boundary.triangulation))
 
         def residual() -> FloatArray:
             local = local_vector(compiled, len(u.x.array))

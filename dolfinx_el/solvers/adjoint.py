@@ -11,7 +11,7 @@ from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.solvers.acceleration import accelerate
 from dolfinx_el.solvers.assembly import ReducedForm, assemble_carrier_vector
-from dolfinx_el.solvers.compiler import vectorised
+from dolfinx_el.solvers.compiler import quick_form
 from dolfinx_el.solvers.equation import Action
 from dolfinx_el.solvers.inverse import Inverse
 from dolfinx_el.solvers.options import LU
@@ -51,8 +51,8 @@ class Adjoint:
         self._subspace, self.z, self._q = subspace, fem.Function(subspace.space), p.copy()
         self.tested = ufl.replace(F, {v: self.z})
         self._transposed = ufl.derivative(self.tested, u, v)
-        self._action = fem.form(self._transposed, jit_options=vectorised())
-        self._gradient = fem.form(self._q * ufl.div(v) * ufl.dx)
+        self._action = quick_form(self._transposed)
+        self._gradient = quick_form(self._q * ufl.div(v) * ufl.dx)
 
     def solve(
         self, on_velocity: FloatArray, on_pressure: FloatArray, old: Iterable[Preconditioner]
@@ -87,7 +87,7 @@ class Adjoint:
     def _candidates(self, old: Iterable[Preconditioner]) -> Iterator[Preconditioner]:
         yield from old
         subspace, inverse = self._subspace, Inverse(self._subspace, "adjoint_", LU)
-        form = fem.form(ufl.derivative(self._transposed, self.z), jit_options=vectorised())
+        form = quick_form(ufl.derivative(self._transposed, self.z))
         inverse.solver.setOperators(ReducedForm(form, subspace, subspace).assemble())
         yield inverse
 

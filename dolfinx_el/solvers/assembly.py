@@ -15,6 +15,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_el.arrays import DenseBlocks, FloatArray, IntArray
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.solvers.carrier_matrix import create_carrier_matrix
+from dolfinx_el.solvers.compiler import quick_form
 from dolfinx_el.solvers.garbage import return_freed_memory
 from dolfinx_el.spaces.subspace import Subspace
 
@@ -28,7 +29,7 @@ def compile_form(form: ufl.Form | None, **options: Any) -> fem.Form | None:
     """Compile a form with the options of `dolfinx.fem.form`. One that is zero gives None."""
     if not isinstance(form, ufl.Form) or ufl.algorithms.expand_derivatives(form).empty():
         return None
-    compiled = fem.form(form, **options)
+    compiled = quick_form(form, **options)
     if form.integrals_by_type("interior_facet"):
         require_ghost_cells(compiled.mesh)
     return compiled

@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import warn
 from dolfinx_el.solvers.assembly import ReducedForm, Unknowns, integrate
+from dolfinx_el.solvers.compiler import quick_form
 from dolfinx_el.solvers.failures import explain, has_failed, is_direct, with_enough_workspace
 from dolfinx_el.solvers.garbage import collect_and_watch
 from dolfinx_el.solvers.options import CHOLESKY, Options, Settings
@@ -35,7 +36,7 @@ class Eigensolver:
         self._subspace, self._unknowns = subspace, Unknowns([subspace])
         v, u = a.arguments()
         self._forms = [
-            ReducedForm(fem.form(f), subspace, subspace) for f in (a, ufl.inner(u, v) * ufl.dx)
+            ReducedForm(quick_form(f), subspace, subspace) for f in (a, ufl.inner(u, v) * ufl.dx)
         ]
         self._ritz = RayleighRitz(a, subspace)
         self._options = Options(prefix, _DEFAULTS, options)

@@ -15,7 +15,7 @@ from dolfinx import fem
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.solvers.assembly import Extra, ReducedForm
-from dolfinx_el.solvers.compiler import vectorised
+from dolfinx_el.solvers.compiler import quick_form
 from dolfinx_el.spaces.subspace import Subspace
 
 type Action = Callable[[FloatArray], FloatArray]  # from a function's DOFs to a local vector
@@ -70,7 +70,7 @@ class Term:
     """A form that notices when its coefficients change."""
 
     def __init__(self, form: ufl.Form) -> None:
-        self.form = fem.form(form, jit_options=vectorised())
+        self.form = quick_form(form)
         self._inputs = (*form.coefficients(), *form.constants())
         self._seen: list[FloatArray] | None = None
 

@@ -14,7 +14,6 @@ from dolfinx import fem
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.solvers.acceleration import accelerate
 from dolfinx_el.solvers.assembly import Extra, ReducedBlocks
-from dolfinx_el.solvers.compiler import vectorised
 from dolfinx_el.solvers.failures import has_failed, is_direct
 from dolfinx_el.solvers.nonlinear import NonlinearProblem
 
@@ -55,7 +54,7 @@ class FrugalNewton(NonlinearProblem):
         **arguments: Any,
     ) -> None:
         jacobian = ufl.derivative(sketch or F, u)
-        super().__init__(F, u, J=jacobian, jit_options=vectorised(), **arguments)
+        super().__init__(F, u, J=jacobian, **arguments)
         self._residual, self._extra, self.is_factorised = residual, extra, False
         self._exact = ufl.derivative(F, u) if sketch else None  # until it replaces the sketch's
         me = weakref.proxy(self)
@@ -112,9 +111,7 @@ class FrugalNewton(NonlinearProblem):
         """Use the exact Jacobian from x on, and return whether that is a change."""
         if self._exact is None:
             return False
-        self._operator = ReducedBlocks(
-            [[self._exact]], self.subspaces, extra=self._extra, jit_options=vectorised()
-        )
+        self._operator = ReducedBlocks([[self._exact]], self.subspaces, extra=self._extra)
         self._exact = None
         self._move_to(x)
         self._create_jacobian()

@@ -20,7 +20,7 @@ from scipy import sparse
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.solvers.acceleration import accelerate
 from dolfinx_el.solvers.assembly import ReducedForm
-from dolfinx_el.solvers.compiler import vectorised
+from dolfinx_el.solvers.compiler import quick_form
 from dolfinx_el.solvers.equation import Action, Equation, MatrixTerm
 from dolfinx_el.solvers.failures import explain_inexact, is_direct
 from dolfinx_el.solvers.inverse import BlowUp, Inverse
@@ -193,9 +193,7 @@ class KeptFactorisation:
             edges, subspace = bool(self.tally.edges), self._subspace
             if edges not in self._matrices:
                 u, v = ufl.TrialFunction(subspace.space), ufl.TestFunction(subspace.space)
-                form = fem.form(
-                    self._transport.form(self.wind, u, v, edges), jit_options=vectorised()
-                )
+                form = quick_form(self._transport.form(self.wind, u, v, edges))
                 extra = self._transport.beyond_form(self.wind) if edges else None
                 self._matrices = {edges: ReducedForm(form, subspace, subspace, extra)}
             matrix = self._matrices[edges].assemble()

@@ -43,7 +43,7 @@ class NonlinearProblem(System):
         kind: "nest" keeps the blocks as a nested matrix. Otherwise it is AIJ.
         petsc_options: Options for the solver, without the prefix.
         form_compiler_options: Passed to `dolfinx.fem.form`.
-        jit_options: Passed to `dolfinx.fem.form`.
+        jit_options: Passed to `dolfinx.fem.form`. The default C flags vectorise the kernels.
         entity_maps: Passed to `dolfinx.fem.form`.
         divergence_free: Whether to seek the first unknown among the divergence-free velocities.
             The forms then leave the pressure out, and `pressure` recovers it.

@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import total
 from dolfinx_el.solvers.assembly import Unknowns, assemble_carrier_vector
+from dolfinx_el.solvers.compiler import quick_form
 from dolfinx_el.spaces.subspace import Subspace
 
 _MOST_STEPS = 30
@@ -26,7 +27,7 @@ class RayleighRitz:
         (v, u), w = a.arguments(), fem.Function(subspace.space)
         self._space, self._comm, self._iterate = subspace.space, subspace.comm, w
         self._unknowns = Unknowns([subspace])
-        self._forms = fem.form(ufl.replace(a, {u: w})), fem.form(ufl.inner(w, v) * ufl.dx)
+        self._forms = quick_form(ufl.replace(a, {u: w})), quick_form(ufl.inner(w, v) * ufl.dx)
 
     def correct(
         self, values: FloatArray, modes: Sequence[fem.Function], scale: float, ksp: PETSc.KSP

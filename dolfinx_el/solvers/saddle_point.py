@@ -9,10 +9,10 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from dolfinx_el.solvers.assembly import Blocks, ReducedForm
 from dolfinx_el.solvers.auxiliary_space import AUXILIARY_SPACE, set_coarse_level
+from dolfinx_el.solvers.compiler import quick_form
 from dolfinx_el.solvers.failures import applies_once, is_direct
 from dolfinx_el.solvers.linear import LinearProblem
 from dolfinx_el.solvers.options import CHOLESKY, Settings
@@ -67,7 +67,7 @@ class IterativeSaddlePoint(SaddlePoint):
         self, a: Blocks, L: Sequence[ufl.Form | None], schur: ufl.Form, **settings: Any
     ) -> None:
         super().__init__(a, L, kind="nest", **settings)
-        self._schur = ReducedForm(fem.form(schur), self.subspaces[1], self.subspaces[1])
+        self._schur = ReducedForm(quick_form(schur), self.subspaces[1], self.subspaces[1])
 
     def _refine(self) -> None:
         """Solve again while the residual is large beside the velocity.

@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.solvers.assembly import ReducedForm, assemble_carrier_vector
-from dolfinx_el.solvers.compiler import vectorised
+from dolfinx_el.solvers.compiler import quick_form
 from dolfinx_el.solvers.inverse import Inverse
 from dolfinx_el.solvers.options import CHOLESKY
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
@@ -49,7 +49,7 @@ def admit_smoothly(subspace: Subspace, u: fem.Function) -> None:
         def product(w: ufl.core.expr.Expr) -> fem.Form:
             dx = ufl.dx(degree=2 * V.family.element.embedded_superdegree - 2)
             form = (ufl.inner(ufl.grad(w), ufl.grad(v)) + ufl.inner(w, v) / area) * dx
-            return fem.form(form, jit_options=vectorised())
+            return quick_form(form)
 
         matrix = ReducedForm(product(ufl.TrialFunction(V)), subspace, subspace).assemble()
         project(subspace, matrix, assemble_carrier_vector(product(change), V), u, "guess_")
