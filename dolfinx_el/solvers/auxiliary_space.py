@@ -52,7 +52,7 @@ def _linear_fields(subspace: ConstrainedSubspace) -> PETSc.Mat:
     held = triangulation.boundary[subspace.constraints.held]
     nodes = linears.dofmap.list[held[:, None] // 3, triangulation.local_ends(held)]
     dofs = TiedDofs(linears, subspace.layout.seam)
-    selection = dofs.create_selection(dofs.exchange.sum_at(2 * nodes[..., None] + [0, 1]) == 0)
+    selection = dofs.create_selection(~dofs.exchange.mark(2 * nodes[..., None] + [0, 1]))
 
     inclusion = dolfinx.fem.petsc.interpolation_matrix(linears, subspace.space)
     inclusion.assemble()

@@ -45,7 +45,7 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
     def matrix(self) -> PETSc.Mat:
         """Z, whose columns are the divergence-free basis functions."""
         streams = find_stream_functions(self.divergence)
-        kept = self.transformation.free & ~self.layout.mask(self.layout.normal[:, 0])
+        kept = self.transformation.free & ~self.layout.parameters.mark(self.layout.normal[:, 0])
         local = self.transformation.expand @ self._parameters_of(streams, kept)
         return self.dofs.create_matrix(local, self._number(streams, kept))
 

@@ -92,11 +92,11 @@ class Exchange:
 
     def forward(self, values: np.ndarray) -> FloatArray:
         """Return the owners' values on every copy."""
-        return self._scatter(values, add=False)
+        return self._scatter(np.array(values, dtype=float), add=False)
 
     def sum(self, values: np.ndarray) -> FloatArray:
         """Return on every copy the sum over all copies."""
-        return self._scatter(values, add=True)
+        return self._scatter(np.array(values, dtype=float), add=True)
 
     def sum_at(self, entries: IntArray, values: np.ndarray | float = 1.0) -> FloatArray:
         """Return for every entry the sum of the values that any rank gives for it.
@@ -107,17 +107,25 @@ class Exchange:
             parts = np.moveaxis(np.asarray(values), -1, 0)
             return np.stack([self.sum_at(entries, part) for part in parts], axis=-1)
         weights = np.broadcast_to(values, entries.shape).ravel()
-        return self.sum(sum_by_index(entries.ravel(), weights, self.size))
+        return self._scatter(sum_by_index(entries.ravel(), weights, self.size), add=True)
+
+    def mark(self, *entries: IntArray) -> BoolArray:
+        """Return which entries any rank lists, itself or by a copy."""
+        listed = np.zeros(self.size, dtype=bool)
+        for some in entries:
+            listed[some] = True
+        has_copies = any(part.vector or part.set_count for part in self._parts)
+        return self.sum(listed) > 0 if has_copies else listed
 
     def number(self, selected: BoolArray) -> Numbering:
         """Number the entries that their owners select, rank by rank."""
         mine = np.flatnonzero(selected & self.owned)
         numbers = np.full(self.size, -1.0)
         numbers[mine] = np.arange(len(mine)) + offset(self.comm, len(mine))
-        return Numbering(self.forward(numbers).astype(np.int64), len(mine))
+        return Numbering(self._scatter(numbers, add=False).astype(np.int64), len(mine))
 
-    def _scatter(self, values: np.ndarray, add: bool) -> FloatArray:
-        result = np.array(values, dtype=float)
+    def _scatter(self, result: FloatArray, add: bool) -> FloatArray:
+        """Make an array consistent in place, and return it."""
         start = 0
         for size, vector, members, sets, set_count in self._parts:
             part = result[start : start + size]
@@ -184,9 +192,9 @@ def scatter_matrix(
     rows: IntArray, columns: IntArray, values: np.ndarray | float, shape: tuple[int, int]
 ) -> sparse.csr_array:
     """Return the local sparse matrix with the given entries, which are broadcast and summed."""
-    i, j, entries = (array.ravel() for array in np.broadcast_arrays(rows, columns, values))
-    indices = i.astype(np.int32, copy=False), j.astype(np.int32, copy=False)
-    return sparse.csr_array((entries, indices), shape, dtype=float)
+    indices = rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False)
+    i, j, entries = (array.ravel() for array in np.broadcast_arrays(*indices, values))
+    return sparse.csr_array((entries, (i, j)), shape, dtype=float)
 
 
 def diagonal_matrix(selected: BoolArray, shape: tuple[int, int]) -> sparse.csr_array:

@@ -56,7 +56,7 @@ def describe_interior_line(triangulation: "Triangulation", marker: Marker) -> st
     middles = ends.mean(axis=1, keepdims=True)
     marked = probe(np.concatenate([middles, (2 * ends + opposite) / 3], axis=1))
     # A curve's chord is marked only at its ends, but so is an edge from one wall to another.
-    on_wall = triangulation.vertices.sum_at(triangulation.end_vertices(triangulation.boundary)) > 0
+    on_wall = triangulation.vertices.mark(triangulation.end_vertices(triangulation.boundary))
     is_chord = ~marked.any(axis=1) & ~on_wall[triangulation.end_vertices(sides)].all(axis=1)
     edges = triangulation.cell_edges.ravel()[sides]
     from_both_sides = triangulation.edges.sum_at(edges[marked[:, 0] | is_chord])[edges] == 2

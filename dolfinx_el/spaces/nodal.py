@@ -39,19 +39,21 @@ def nodal(layout: Layout, slopes: bool = True) -> Transformation:
         departures, readers = solved[held[1:][np.diff(held // 3) == 0]], readers + private.T
 
     first = int(layout.space.family.local_dofs(2)[0, 0])
-    kept = layout.mask(layout.cell_dofs[:, :first], layout.interior[:, 3:])
+    kept = layout.parameters.mark(layout.cell_dofs[:, :first], layout.interior[:, 3:])
     copied = diagonal_matrix(kept & layout.parameters.owned, layout.shape)
     expand = copied + _interior_from_integrals(layout, integrals) @ (wanted - integrals * kept)
 
     used_dofs = layout.cell_dofs.shape[1]
     if not slopes:
         kept[layout.slopes], used_dofs = False, used_dofs - layout.slopes.shape[1]
-    read = readers @ integrals[:, :size]
     if layout.vertex_values:
-        kept &= ~layout.mask(layout.moments)
+        kept &= ~layout.parameters.mark(layout.moments)
+    read = diagonal_matrix(kept & layout.parameters.owned, (count, size))
+    read += readers @ integrals[:, :size]
+    if layout.vertex_values:
         read += read_vertex_values(layout, layout.vertex_values)
-    read += diagonal_matrix(kept & layout.parameters.owned, (count, size))
-    free = (kept | layout.mask(layout.tangential, departures, layout.at_vertices)) & ~layout.given
+    free = kept | layout.parameters.mark(layout.tangential, departures, layout.at_vertices)
+    free &= ~layout.given
     return Transformation(complete_traces(layout, expand.tocsr()), read.tocsr(), free, used_dofs)
 
 
@@ -71,8 +73,10 @@ def _interior_from_integrals(layout: Layout, integrals: sparse.csr_array) -> spa
     """Invert each cell's 3 × 3 map from its first interior DOFs to its sides' T."""
     solved = layout.interior[:, :3]
     entries = integrals[:, solved.ravel()].tocoo()
+    shape = layout.space.dofs.size, solved.size
+    if np.array_equal(entries.row, entries.col):  # as where those DOFs are the tangential means
+        return scatter_matrix(solved.ravel()[entries.col], entries.row, 1 / entries.data, shape)
     blocks = np.zeros((solved.size, 3))
     blocks[entries.row, entries.col % 3] = entries.data
     inverses, sides = np.linalg.inv(blocks.reshape(-1, 3, 3)), np.arange(len(blocks))
-    shape = layout.space.dofs.size, len(sides)
     return scatter_matrix(solved[..., None], sides.reshape(-1, 1, 3), inverses, shape)

@@ -45,7 +45,7 @@ class Subspace:
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """P, whose columns are the basis functions of the unknowns x."""
-        return self.dofs.create_selection(self.dofs.exchange.sum_at(self._fixed()) == 0)
+        return self.dofs.create_selection(~self.dofs.exchange.mark(self._fixed()))
 
     def update(self) -> None:
         """Read the conditions' current values."""

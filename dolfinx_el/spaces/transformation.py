@@ -87,17 +87,13 @@ class Layout:
         corner_cells = held[1:][np.diff(held) == 0]
         sides = triangulation.boundary[self.constraints.normal]
         on_vertices = family.local_dofs(0)[triangulation.local_ends(sides)]
-        return self.mask(
+        return self.parameters.mark(
             self.normal[sides],
             self.moments[3 * corner_cells[:, None] + np.arange(3), 1:],
             self.tangential[triangulation.boundary[self.constraints.tangential]],
             self.cell_dofs[sides[:, None, None] // 3, on_vertices],
             self.at_vertices[self.vertex_values.given] if self.vertex_values else sides[:0],
         )
-
-    def mask(self, *parameters: IntArray) -> BoolArray:
-        """Return which parameters any rank lists."""
-        return self.parameters.sum_at(np.concatenate([p.ravel() for p in parameters])) > 0
 
 
 class Transformation(NamedTuple):

@@ -140,7 +140,7 @@ class Triangulation:
         """Return the sides of any rank's facet indices, or the boundary sides of a marker."""
         with collective(self.comm):
             edges = self._marked(where) if callable(where) else self._listed(where)
-        selected = self.edges.sum_at(edges) > 0
+        selected = self.edges.mark(edges)
         advice = ""
         if not anywhere(self.comm, not callable(where)):
             advice = describe_interior_line(self, cast(Marker, where))
@@ -158,7 +158,9 @@ class Triangulation:
 
     def select(self, sides: IntArray) -> BoolArray:
         """Return which of `boundary` are among the sides."""
-        return np.isin(self.boundary, sides)
+        selected = np.zeros(3 * self.size, dtype=bool)
+        selected[sides] = True
+        return selected[self.boundary]
 
     @property
     def is_inner(self) -> BoolArray:

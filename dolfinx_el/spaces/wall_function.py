@@ -66,7 +66,7 @@ def _fans(triangulation: Triangulation, sides: IntArray) -> tuple[IntArray, int]
     Returns:
         The fan of each cell's corners, or −1, shape (cells, 3). And the number of fans.
     """
-    on_wall = triangulation.vertices.sum_at(triangulation.end_vertices(sides)) > 0
+    on_wall = triangulation.vertices.mark(triangulation.end_vertices(sides))
     cells, corners = np.nonzero(on_wall[triangulation.cell_vertices])
     # A corner links an end of each of its two faces. All starts come first, and then all ends.
     beside = 3 * cells[:, None] + np.column_stack([ref.EDGE_START, ref.EDGE_END])[corners]
