@@ -66,3 +66,19 @@ def test_torques_balance_the_loads(element):
     ) == pytest.approx(-2)
     with pytest.raises(ValueError, match="centre"):
         problem.torque(top, 0.5)
+
+
+@pytest.mark.parametrize("element", ["EL", "EQ"])
+def test_a_force_does_not_depend_on_those_asked_for_before(element):
+    mesh = meshes.square(5)
+    pieces = [lambda x, i=i: (x[0] < 1e-9) & (abs(x[1] - i / 5) < 0.31) for i in range(1, 5)]
+    kept = el.StokesProblem(mesh, Smooth.f(), element=element)
+    kept.solve()
+    earlier = [kept.force(piece) for piece in pieces]
+    kept.f = Smooth.f(nu=3)
+    kept.solve()
+    for piece, stale in zip(pieces, earlier, strict=True):
+        fresh = el.StokesProblem(mesh, kept.f, element=element)
+        fresh.solve()
+        assert kept.force(piece) == pytest.approx(fresh.force(piece), rel=1e-10)
+        assert kept.force(piece) != pytest.approx(stale, rel=0.01)

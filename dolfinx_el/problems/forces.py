@@ -32,7 +32,7 @@ class Forces:
         On a wall inside the mesh it is the sum over both sides.
         """
         flow = self._present()
-        return _power(flow, flow.boundary.locate(where), list(np.eye(2)))
+        return _power(flow, flow.boundary.locate(where), [(1.0, 0.0), (0.0, 1.0)])
 
     def torque(self, where: Where, centre: Sequence[float]) -> float:
         """Return the counter-clockwise torque of the latest flow on facets, about a point."""

@@ -7,17 +7,29 @@ picks out their torque.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from hashlib import sha256
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_el.arrays import BoolArray, FloatArray
+from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.joined import Essential, dirichlet_among
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
+
+_MOST_PROBES = 32  # that are kept
+
+
+class _Probe(NamedTuple):
+    """A test function on its owned DOFs, and the moments by which it departs from its motion."""
+
+    dofs: IntArray
+    values: FloatArray
+    departure: FloatArray
 
 
 class Reactions:
@@ -48,7 +60,9 @@ class Reactions:
         self._space = space = self._bcs[0].function_space
         self._tests = tests = ConstrainedSubspace(space, conditions)
         tests.impartial = True  # so that the forces on the parts add up to that on the whole
-        self._shear, self._pressure = strain * ufl.FacetNormal(space.mesh), pressure
+        self._shear = self._sampler(strain * ufl.FacetNormal(space.mesh), (2,))
+        self._pressure = self._sampler(pressure, ())
+        self._probes: dict[tuple[bytes, Data], _Probe] = {}
         self.held = held = tests.constraints.held
         cells = tests.triangulation.boundary // 3
         self._in_corner = held & (np.bincount(cells, held)[cells] > 1) & space.family.condensable
@@ -60,19 +74,11 @@ class Reactions:
 
     def power(self, selected: BoolArray, motions: Sequence[Data], viscosity: Data) -> FloatArray:
         """Return this rank's part of the fluid's power on some boundary sides, for each motion."""
-        residual = self._residual() * self._space.dofs.owned
-        departs = anywhere(self._tests.comm, self._departs)
-        tractions = self._tractions(viscosity) if departs else None
-        powers = []
-        for motion in motions:
-            v = self._moving(selected, motion)
-            powers.append(-residual @ v.x.array)
-            if tractions is not None:
-                meant = self._sample(motion, (2,)) * selected[self._departs, None]
-                powers[-1] += np.sum(
-                    tractions * ((self._sample(v, (2,)) - meant) @ self._moments.T)
-                )
-        return np.array(powers)
+        residual, tractions = self._residual(), self._tractions(viscosity)
+        probes = [self._probe(selected, motion) for motion in motions]
+        return np.array(
+            [np.sum(tractions * v.departure) - residual[v.dofs] @ v.values for v in probes]
+        )
 
     def mean_shear(self, viscosity: Data) -> FloatArray:
         """Return the fluid's mean pull along each boundary side, with the fluid on its left.
@@ -104,13 +110,30 @@ class Reactions:
     def _tractions(self, viscosity: Data) -> FloatArray:
         """Return the moments of σn on the sides, in the directions that their conditions hold."""
         triangulation, sides = self._tests.triangulation, self._sides
+        if not anywhere(triangulation.comm, self._departs):
+            return np.zeros((2, 0, len(self._moments)))
         lengths = triangulation.lengths(sides)[:, None]
         normals = (triangulation.normals(sides) / lengths).T[..., None]
-        values = self._sample(viscosity, ()) * self._sample(self._shear, (2,))
-        values -= self._sample(self._pressure, ()) * normals
+        values = self._sampler(viscosity, ()).on_sides(sides) * self._shear.on_sides(sides)
+        values -= self._pressure.on_sides(sides) * normals
         held = self.held[self._departs, None]
         values = np.where(held, values, normals * np.sum(values * normals, axis=0))
         return lengths * (values @ self._moments.T) / (2 * np.arange(len(self._moments)) + 1)
+
+    def _probe(self, selected: BoolArray, motion: Data) -> _Probe:
+        """Return the test function of a motion. A shift's is kept, since every step may need it."""
+        # A rank's part of it depends on the sides that its neighbours select too.
+        key = b"".join(self._tests.comm.allgather(sha256(selected.tobytes()).digest())), motion
+        if key in self._probes:
+            return self._probes[key]
+        v = self._moving(selected, motion)
+        actual, meant = (self._sampler(data, (2,)).on_sides(self._sides) for data in (v, motion))
+        departure = (actual - meant * selected[self._departs, None]) @ self._moments.T
+        dofs = np.flatnonzero(v.x.array * self._space.dofs.owned)
+        probe = _Probe(dofs, v.x.array[dofs], departure)
+        if isinstance(motion, tuple):
+            self._probes = dict([*self._probes.items(), (key, probe)][-_MOST_PROBES:])
+        return probe
 
     def _moving(self, selected: BoolArray, motion: Data) -> fem.Function:
         """Return a test function that moves the selected sides and holds the rest of the boundary.
@@ -134,6 +157,5 @@ class Reactions:
             tests.admit(v)  # which restores the given fluxes, and keeps the third
         return v
 
-    def _sample(self, data: Data, shape: tuple[int, ...]) -> FloatArray:
-        sampler = Sampler(self._tests.triangulation, data, shape, "The stress on the boundary")
-        return sampler.on_sides(self._sides)
+    def _sampler(self, data: Data, shape: tuple[int, ...]) -> Sampler:
+        return Sampler(self._tests.triangulation, data, shape, "The stress on the boundary")

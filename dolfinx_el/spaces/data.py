@@ -58,6 +58,7 @@ class Sampler:
                 self._check_shape(data.shape)
                 self._check_finite(data)
         self.data = data
+        self._expressions: dict[tuple[float, ...], fem.Expression] = {}  # by their points
 
     @property
     def is_uniform(self) -> bool:
@@ -143,8 +144,11 @@ class Sampler:
     def _compile(self, points: FloatArray) -> fem.Expression | None:
         if not isinstance(self.data, ufl.core.expr.Expr):
             return None
+        key, comm = (points.shape[1], *points.flat), self.triangulation.comm
         try:
-            return fem.Expression(self.data, points, comm=self.triangulation.comm)
+            if key not in self._expressions:
+                self._expressions[key] = fem.Expression(self.data, points, comm=comm)
+            return self._expressions[key]
         except (RuntimeError, ValueError) as error:
             raise ValueError(
                 f"{self.name} cannot be evaluated at points ({error}). It must hold no test or "
