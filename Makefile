@@ -18,7 +18,7 @@ paper:
 	@$(WITH) "" python benchmarks/paper.py $(ARGS)
 
 bench:
-	@$(WITH) bench python benchmarks/stokes.py $(ARGS)
+	@$(WITH) bench,mesh python benchmarks/bench.py $(ARGS)
 
 notebooks:
 	@$(WITH) notebooks python scripts/notebooks.py $(ARGS)

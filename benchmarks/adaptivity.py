@@ -1,8 +1,8 @@
 """The cost of indicators and of shape derivatives, and DFG 2D-1 on adapted and on graded meshes.
 
-    python benchmarks/adaptivity.py [cost] [dfg-2d1] [--n 128] [--most 12000]
+    python benchmarks/adaptivity.py [cost] [dfg-2d1] [--quick]
 
-A solve includes making its problem. The exit status is non-zero if a target is missed.
+A solve includes making its problem. `make bench` runs it too.
 """
 
 import argparse
@@ -54,19 +54,17 @@ def times(kind, element, n):
 
 
 def cost(n):
-    """Print the costs over that of the solve, and return whether one is above 1."""
+    """Print the costs over that of the solve."""
     show(
         f"| {2 * n**2:,} cells | Element | Solve | Indicators | Derivative |\n" + "| --- " * 5 + "|"
     )
-    missed = False
     for name, kind in {"Stokes": el.StokesProblem, "Navier–Stokes": el.NavierStokesProblem}.items():
         for element in ("EL", "EQ"):
             times(kind, element, 8)  # compiles the forms
-            solve, *others = times(kind, element, n)
+            solve, *others = np.min([times(kind, element, n) for _ in range(2)], axis=0)
             shares = " | ".join(f"{other / solve:.2f} ×" for other in others)
-            show(f"| {name} | {element} | {solve:.2f} s | {shares} |")
-            missed |= max(others) > solve
-    return missed
+            note = " MISSES the target of 1 ×" * bool(max(others) > solve)
+            show(f"| {name} | {element} | {solve:.2f} s | {shares} |{note}")
 
 
 def channel(edges):
@@ -152,11 +150,10 @@ def dfg_2d1(most):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", choices=["cost", "dfg-2d1"], help="by default, both")
-    parser.add_argument("--n", type=int, default=128, help="squares along a side, for the costs")
-    parser.add_argument("--most", type=int, default=12_000, help="cells of the last adapted mesh")
+    parser.add_argument("--quick", action="store_true", help="coarser meshes")
     options = parser.parse_args()
     cases = options.cases or ["cost", "dfg-2d1"]
-    missed = "cost" in cases and cost(options.n)
+    if "cost" in cases:
+        cost(48 if options.quick else 128)
     if "dfg-2d1" in cases:
-        dfg_2d1(options.most)
-    raise SystemExit(int(missed))
+        dfg_2d1(3_000 if options.quick else 12_000)

@@ -2,8 +2,8 @@
 
     python benchmarks/navier_stokes.py [--quick] [steady step race order pump gresho ranks memory]
 
-Run it on one rank; it needs the `mesh` extra. The race's plot goes to output/benchmarks. Times
-include each solver's set-up, but not the mesh or the compilation of forms.
+Run it on one rank; it needs the `mesh` extra. `make bench` runs it too. Times include
+each solver's set-up, but not the mesh or the compilation of forms.
 """
 
 import argparse
@@ -36,16 +36,22 @@ import dolfinx_el as el
 
 COMM, SCHEMES, DT = MPI.COMM_WORLD, ("bdf2", "bdf3", "midpoint"), 1 / 160
 STEP_MESH, LARGE_MESH = (0.0025, 0.012, 0.025, 0.07), (0.00125, 0.006, 0.0125, 0.035)
-RACE_MESHES = [(0.005, 0.03, 0.05, 0.2), (0.004, 0.022, 0.04, 0.15), GRADED]
+RACE_MESHES = [
+    (0.005, 0.03, 0.05, 0.2),
+    (0.004, 0.022, 0.04, 0.15),
+    (0.005, 0.018, 0.05, 0.1),
+    GRADED,
+]
 RACERS = {  # with their settings on each of the race's meshes
-    "EQ, adaptive BDF3": [
-        partial(peers.ours, dt=0.01, element="EQ", scheme="bdf3", tolerance=tolerance)
-        for tolerance in (2e-5, 5e-6, 2e-6)
+    "EQ, BDF3": [
+        partial(peers.ours, dt=1 / n, element="EQ", scheme="bdf3") for n in (128, 160, 160, 256)
     ],
     "Taylor–Hood, BDF3, kept LU": [
-        partial(peers.semi_implicit_taylor_hood, dt=1 / n, keep=True) for n in (128, 256, 320)
+        partial(peers.semi_implicit_taylor_hood, dt=1 / n, keep=True) for n in (128, 160, 160, 256)
     ],
-    "Taylor–Hood, IPCS": [partial(peers.pressure_correction, dt=1 / n) for n in (200, 400, 640)],
+    "Taylor–Hood, IPCS": [
+        partial(peers.pressure_correction, dt=1 / n) for n in (200, 400, 400, 640)
+    ],
 }
 RACE_END, RACE_LIMIT = 5.9, 120  # both peaks have passed by then; seconds allowed for one run
 
@@ -147,7 +153,7 @@ def peaks(solver, data):
             return None
 
 
-def race(quick):
+def race(quick, output):
     """DFG 2D-3 on finer meshes and steps, until drag is within 0.2% and lift within 1%."""
     meshes = [channel(*sizes) for sizes in RACE_MESHES[: 1 if quick else None]]
     (figure, axes), finishes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained"), {}
@@ -170,7 +176,7 @@ def race(quick):
         ax.axhline(target, color="grey", linestyle=":")
         ax.set(xlabel="seconds", ylabel=f"error of the peak {quantity}, %")
     axes[0].legend()
-    path = Path("output/benchmarks/drag_and_lift_against_time.png")
+    path = output / "drag_and_lift_against_time.png"
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
     ours, *others = RACERS
@@ -307,6 +313,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", choices=PARTS, help="by default, all of them")
     parser.add_argument("--quick", action="store_true", help="fewer steps and coarser meshes")
+    parser.add_argument("--output", type=Path, default="output/bench", help="the plot's folder")
     parser.add_argument("--worker", choices=WORKERS, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
@@ -318,5 +325,5 @@ if __name__ == "__main__":
     else:
         for part in options.parts or PARTS:
             print(f"{part}: {PARTS[part].__doc__}", flush=True)
-            for line in PARTS[part](options.quick):
+            for line in PARTS[part](options.quick, *[options.output] * (part == "race")):
                 print(f"  {line}".rstrip(), flush=True)

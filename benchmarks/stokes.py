@@ -1,10 +1,8 @@
 """Time this package and its peers on Stokes flow in the unit square, and check how it scales.
 
-    make bench                      everything, in about 40 minutes
-    make bench ARGS="peers ranks"   some of the parts
-    make bench ARGS=--small         everything on meshes an eighth as fine, to try it out
+    python benchmarks/stokes.py [--quick] [peers scaling periodic ranks iterations loop]
 
-Run it on an idle machine, and compare times only within one run.
+`make bench` runs it. With --quick the meshes are a quarter as fine, and the peers are not tuned.
 """
 
 import argparse
@@ -25,6 +23,7 @@ PEERS = PAIRS + [f"{pair}, iterated penalty" for pair in PAIRS[1:]]
 ORDERINGS = {4: "PORD", 2: "AMF", 3: "SCOTCH", 5: "METIS"}
 COMPRESSION = (35, 2)  # MUMPS's block low-rank factorisation
 ROUNDS = 3
+QUICK = 64  # squares along a side
 PHASES = ["set-up", "assembly", "factorisation", "solves", "total"]
 
 
@@ -60,6 +59,8 @@ def best_settings(solver, n):
     """
     if solver not in PEERS:
         return {}
+    if n <= QUICK:
+        return {"mumps": [(7, 2), (14, 100)]}
     pairings = (1, 2) if solver in PAIRS else (1,)
     plain = [[(7, order), (12, pairing), (14, 100)] for pairing in pairings for order in ORDERINGS]
     finalists = rank_settings(solver, n // 4, plain)[:2]
@@ -102,8 +103,8 @@ def peers(n, folder):
     columns = " | ".join([*PHASES, "MB", "error, ν = 1", "error, ν = 1e-6", "‖div u‖"])
     print(f"| {2 * n**2:,} cells | settings | unknowns | {columns} |\n|{'---|' * 12}")
     cases = [{"solver": solver, **best_settings(solver, n)} for solver in solvers]
-    levels = [fastest([case | {"n": n // k} for case in cases]) for k in (8, 4, 2)]
-    levels.append(fastest([case | {"n": n} for case in cases], ROUNDS))
+    levels = [fastest([case | {"n": n // k} for case in cases]) for k in (8, 4, 2) if n // k >= 16]
+    levels.append(fastest([case | {"n": n} for case in cases], ROUNDS if n > QUICK else 1))
     results = dict(zip(solvers, zip(*levels, strict=True), strict=True))
     for solver, run in zip(solvers, levels[-1], strict=True):
         errors = run["errors"][0], run["errors at 1e-6"][0], run["errors"][2]
@@ -239,10 +240,10 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("parts", nargs="*", choices=parts)
-    parser.add_argument("--small", action="store_true")
+    parser.add_argument("--quick", "--small", action="store_true")
     parser.add_argument("--output", type=Path, default=Path("output/bench"))
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     for name in args.parts or parts:
         print(f"\n{parts[name].__doc__}\n", flush=True)
-        parts[name](32 if args.small else 256, args.output)
+        parts[name](QUICK if args.quick else 256, args.output)
