@@ -24,7 +24,7 @@ from dolfinx_el.solvers.compiler import quick_form
 from dolfinx_el.solvers.equation import Action, Equation, MatrixTerm
 from dolfinx_el.solvers.failures import explain_inexact, is_direct
 from dolfinx_el.solvers.inverse import BlowUp, Inverse
-from dolfinx_el.solvers.options import LU, Settings
+from dolfinx_el.solvers.options import LU, SHARED_LU, Settings
 from dolfinx_el.spaces.subspace import Subspace
 
 _COST = 8  # of assembling and factorising, in iterations
@@ -85,7 +85,9 @@ class KeptFactorisation:
         self.mass.update()
         self.wind, self.tally = fem.Function(V), Tally()
         self._matrices: dict[bool, ReducedForm] = {}  # only the one in use, by its `edges`
-        self.inverse = Inverse(subspace, prefix, LU, options)
+        self.inverse = Inverse(
+            subspace, prefix, SHARED_LU if subspace.comm.size > 1 else LU, options
+        )
         self._factorised: Action | None = None
         self._shifted: dict[float, sparse.csr_matrix] = {}
 

@@ -17,6 +17,8 @@ LU: Settings = {
     "mat_mumps_icntl_35": 2,  # store large fronts in low-rank blocks,
     "mat_mumps_cntl_7": 1e-16,  # but lose no digit
 }
+# METIS takes five times as long to order, but only its balanced tree lets ranks share the solves.
+SHARED_LU: Settings = {**LU, "mat_mumps_icntl_7": 5}
 CHOLESKY: Settings = {**LU, "pc_type": "cholesky"}
 _KRYLOV: Settings = {"ksp_type": "gmres", "ksp_rtol": 1e-10}
 FACTORISATIONS = ("lu", "cholesky")
