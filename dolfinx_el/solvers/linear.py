@@ -16,6 +16,7 @@ from dolfinx_el.parallel import anywhere
 from dolfinx_el.solvers.assembly import Blocks, assemble_carrier_vector, compile_form
 from dolfinx_el.solvers.failures import applies_once, explain_inexact, is_direct, solve_or_explain
 from dolfinx_el.solvers.options import CHOLESKY, LU, Options, Settings
+from dolfinx_el.solvers.refinement import Correction, settles
 from dolfinx_el.solvers.system import System, as_blocks, constants_of
 from dolfinx_el.spaces.create import Condition
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
@@ -186,30 +187,14 @@ class LinearProblem(System):
         self._admit()
 
     def _refine(self) -> None:
-        """Solve, and solve again for the residual formed on the carrier until nothing changes.
-
-        The reduced matrix of a fourth-order or divergence-free basis has a condition number of
-        order h⁻⁴, and its rounded entries alone would spoil the solution on a fine mesh.
-        """
-        first, previous, lift = 0.0, 0.0, self._largest([w.x.array for w in self._functions])
-        for residual, step in self._corrections():
-            work = self._comm.allreduce(np.abs(step.array_r) @ np.abs(residual.array_r))
-            if not first:
-                if not work or self._is_trusted(residual, step):
-                    return
-                first = previous = work
-                continue
-            # A lift that runs through tiny cells can have far more energy than the solution.
-            scale, has_stalled = min(first, self._energy), work > previous / 2
-            if (
-                work**2 <= 1e-16 * scale * min(previous, scale)  # the next step would be tiny
-                or (has_stalled and work <= 1e-8 * scale)
-                or self._is_round_off(residual, work, lift)
-            ):
-                return
-            if has_stalled:
-                break
-            previous = work
+        """Solve, and solve again for the residual formed on the carrier until nothing changes."""
+        lift, solves = self._largest([w.x.array for w in self._functions]), self._corrections()
+        first = self._measure(*(pair := next(solves))).work
+        if not first or self._is_trusted(*pair):
+            return
+        later = (self._measure(*pair) for pair in solves)
+        if settles(first, later, self._largest(self._load_vectors), lift, self._matrix_norm):
+            return
         remedy = explain_inexact(self._solver)
         if "ksp_reuse_preconditioner" in self._options.settings and is_direct(self._solver):
             remedy = f"ksp_reuse_preconditioner needs a ksp_type such as 'gmres'. Else: {remedy}"
@@ -250,13 +235,13 @@ class LinearProblem(System):
         """Solve with the matrix itself: only symmetric problems ask for this."""
         solve_or_explain(self._solver, self._options, lambda: self._invert(b, x))
 
-    def _is_round_off(self, residual: PETSc.Vec, work: float, lift: float) -> bool:
-        """Return whether a residual is noise beside the load and the boundary data."""
-        load, largest = self._largest(self._load_vectors), PETSc.NormType.INFINITY
-        matrix = max(block.norm(largest) for row in self._operator.blocks for block in row if block)
-        size = residual.norm(largest)
-        is_slight = work <= 1e-24 * matrix * lift**2  # the tiniest cells set the matrix's norm
-        return bool(size <= 1e-13 * (load + is_slight * matrix * lift))
+    def _measure(self, residual: PETSc.Vec, step: PETSc.Vec) -> Correction:
+        work = self._comm.allreduce(np.abs(step.array_r) @ np.abs(residual.array_r))
+        return Correction(residual.norm(PETSc.NormType.INFINITY), work, self._energy)
+
+    def _matrix_norm(self) -> float:
+        blocks = (block for row in self._operator.blocks for block in row if block)
+        return max(block.norm(PETSc.NormType.INFINITY) for block in blocks)
 
     def _largest(self, vectors: Sequence[FloatArray]) -> float:
         return max(self._comm.allgather(max(np.abs(v).max(initial=0) for v in vectors)))
