@@ -1,3 +1,4 @@
+import gc
 import shutil
 import tempfile
 from pathlib import Path
@@ -16,6 +17,13 @@ def folder():
     comm.barrier()
     if comm.rank == 0:
         shutil.rmtree(path)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def collect_garbage():
+    """DOLFINx's own problems free themselves collectively, so all ranks must drop them together."""
+    yield
+    gc.collect()
 
 
 def pytest_collection_modifyitems(items):

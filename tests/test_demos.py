@@ -1,5 +1,6 @@
 """Each demo runs at a small size, and its key number is right. So does the manual's code."""
 
+import gc
 import re
 import runpy
 import shutil
@@ -27,6 +28,7 @@ def scratch(folder, monkeypatch):
     monkeypatch.chdir(folder)
     yield
     plt.close("all")
+    gc.collect()  # on all ranks at once: see conftest.py
 
 
 def run(name, **parameters):
@@ -159,6 +161,7 @@ def test_manual_code_runs_and_its_results_are_finite(page):
     assert "el" in variables
     fields = [value for value in variables.values() if isinstance(value, dolfinx.fem.Function)]
     assert all(np.isfinite(field.x.array).all() for field in fields)
+    variables.clear()
 
 
 @pytest.mark.serial

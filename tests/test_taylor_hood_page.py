@@ -15,7 +15,8 @@ PAGE = ROOT / "docs/taylor-hood.md"
 def variables():
     variables = {}
     exec("\n".join(python_blocks(PAGE)), variables)
-    return variables
+    yield variables
+    variables.clear()  # on all ranks at once: see conftest.py
 
 
 def test_table_is_right_to_its_last_digit(variables):
