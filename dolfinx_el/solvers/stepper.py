@@ -30,7 +30,7 @@ from dolfinx_el.spaces.subspace import Subspace
 STAGES = 5  # that are remembered: four for the highest order, and one to spare
 # A solve stops at a fraction of the prediction's error, which is a few times that of the scheme,
 # but within bounds relative to ‖u‖.
-_FRACTION, _LOOSEST, _TIGHTEST, _EXACT = 0.05, 1e-4, 1e-10, 1e-12
+_FRACTION, _LOOSEST, _TIGHTEST, _EXACT = 0.02, 1e-4, 1e-10, 1e-12
 
 
 class Past(NamedTuple):
