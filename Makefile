@@ -1,13 +1,16 @@
 # Every target sets up what it needs: see scripts/with-python. ARGS goes to the script or to pytest.
 WITH := bash scripts/with-python
 
-.PHONY: demo test lint paper bench notebooks docs
+.PHONY: demo test test-long lint paper bench notebooks docs
 
 demo:
 	@$(WITH) "" python demos/channel.py $(ARGS)
 
 test:
 	@$(WITH) test bash scripts/test $(ARGS)
+
+test-long:
+	@$(WITH) test bash scripts/test --long $(ARGS)
 
 lint:
 	@$(WITH) lint python -m ruff check .
