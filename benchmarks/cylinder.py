@@ -14,6 +14,7 @@ DEMOS = Path(__file__).parents[1] / "demos"
 NU, DIAMETER, FRONT_AND_BACK = 1e-3, 0.1, [(0.15, 0.2), (0.25, 0.2)]
 # Edge lengths on the cylinder, in its wake and far away, and their growth with distance.
 GRADED = 0.0022, 0.02, 0.04, 0.118
+FINE_WAKE = 0.005, 0.018, 0.05, 0.1
 
 
 def channel(*sizes, comm=MPI.COMM_WORLD):

@@ -17,6 +17,7 @@ import published
 import ufl
 from cylinder import (
     DEMOS,
+    FINE_WAKE,
     FRONT_AND_BACK,
     GRADED,
     NU,
@@ -50,10 +51,10 @@ def dfg_2d1():
 
 def dfg_2d3():
     """Flow past the cylinder as the inflow rises to Re 100 and falls again."""
-    data = channel(*GRADED)
+    data = channel(*FINE_WAKE)
     bcs, cylinder = conditions(data, rise_and_fall), data.boundary("cylinder")
     flow = el.UnsteadyNavierStokesProblem(
-        data.mesh, nu=NU, dt=0.01, bcs=bcs, element="EQ", scheme="bdf3", tolerance=2e-6
+        data.mesh, nu=NU, dt=1 / 256, bcs=bcs, element="EQ", scheme="bdf3"
     )
     history = [[*coefficients(flow.force(cylinder)), divergence_ratio(flow.u)] for _ in flow.run(8)]
     drag, lift, divergence = np.max(history, axis=0)

@@ -28,7 +28,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 import published
 import ufl
-from cylinder import GRADED, NU, cell_count, channel, coefficients, conditions, rise_and_fall
+from cylinder import (
+    FINE_WAKE,
+    GRADED,
+    NU,
+    cell_count,
+    channel,
+    coefficients,
+    conditions,
+    rise_and_fall,
+)
 from dolfinx.fem import assemble_scalar
 from scipy.interpolate import CubicSpline
 
@@ -39,7 +48,7 @@ STEP_MESH, LARGE_MESH = (0.0025, 0.012, 0.025, 0.07), (0.00125, 0.006, 0.0125, 0
 RACE_MESHES = [
     (0.005, 0.03, 0.05, 0.2),
     (0.004, 0.022, 0.04, 0.15),
-    (0.005, 0.018, 0.05, 0.1),
+    FINE_WAKE,
     GRADED,
 ]
 RACERS = {  # with their settings on each of the race's meshes
