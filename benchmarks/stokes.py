@@ -59,8 +59,8 @@ def best_settings(solver, n):
     """
     if solver not in PEERS:
         return {}
-    if n <= QUICK:
-        return {"mumps": [(7, 2), (14, 100)]}
+    if n <= QUICK:  # with paired pivots, Scott–Vogelius would take minutes
+        return {"mumps": [(7, 2), (12, 1), (14, 100)]}
     pairings = (1, 2) if solver in PAIRS else (1,)
     plain = [[(7, order), (12, pairing), (14, 100)] for pairing in pairings for order in ORDERINGS]
     finalists = rank_settings(solver, n // 4, plain)[:2]
