@@ -34,7 +34,7 @@ def describe_interior_line(triangulation: "Triangulation", marker: Marker) -> st
 
     One that holds on a region, as x < 1 does, is only a way to name a part of the boundary.
     """
-    comm, corners = triangulation.comm, triangulation.corners()
+    comm, geometry = triangulation.comm, triangulation.mesh.geometry
     spare = concatenated(comm, triangulation.end_points(triangulation.boundary[:1])[:, 0])[:1]
 
     def probe(points: FloatArray) -> BoolArray:
@@ -44,15 +44,17 @@ def describe_interior_line(triangulation: "Triangulation", marker: Marker) -> st
             marked = holds(marker, np.concatenate([points.reshape(-1, 2), spare]))
         return marked[:-1].reshape(points.shape[:-1])
 
-    marked = probe(np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1))
-    sides = np.flatnonzero(
-        marked[:, ref.EDGE_START]
-        & marked[:, ref.EDGE_END]
-        & ~marked[:, 3:]
-        & triangulation.is_interior[triangulation.cell_edges]
-    )
+    marked = probe(geometry.x[:, :2])[geometry.dofmaps[0][: triangulation.size]]
+    cells = np.flatnonzero(marked @ np.ones(3, dtype=np.int8) > 1)
+    cells = cells[~probe(triangulation.corners(cells).mean(axis=1))]
+    sides = (3 * cells[:, None] + np.arange(3))[
+        marked[cells][:, ref.EDGE_START]
+        & marked[cells][:, ref.EDGE_END]
+        & triangulation.is_interior[triangulation.cell_edges[cells]]
+    ]
     sides = np.setdiff1d(sides, triangulation.boundary)
-    ends, opposite = triangulation.end_points(sides), corners[sides // 3, sides % 3, None]
+    ends = triangulation.end_points(sides)
+    opposite = triangulation.corners(sides // 3)[np.arange(len(sides)), sides % 3, None]
     middles = ends.mean(axis=1, keepdims=True)
     marked = probe(np.concatenate([middles, (2 * ends + opposite) / 3], axis=1))
     # A curve's chord is marked only at its ends, but so is an edge from one wall to another.
