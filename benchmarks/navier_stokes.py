@@ -39,6 +39,7 @@ from cylinder import (
     rise_and_fall,
 )
 from dolfinx.fem import assemble_scalar
+from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.interpolate import CubicSpline
 
 import dolfinx_el as el
@@ -162,32 +163,40 @@ def peaks(solver, data):
             return None
 
 
-def race(quick, output):
-    """DFG 2D-3 on finer meshes and steps, until drag is within 0.2% and lift within 1%."""
-    meshes = [channel(*sizes) for sizes in RACE_MESHES[: 1 if quick else None]]
-    (figure, axes), finishes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained"), {}
-    for name, solvers in RACERS.items():
-        results = []
-        for solver, data in zip(solvers, meshes, strict=False):
-            label = f"{name:28}{cell_count(data.mesh):6,} cells"
-            if not (result := peaks(solver, data)):
-                yield f"{label}, stopped after {RACE_LIMIT} s"
-                break
-            results.append(result)
-            yield "{}{:6.1f} s, peak drag off {:.3f}%, peak lift off {:.2f}%".format(label, *result)
-            if result[1] <= 0.2 and result[2] <= 1:
-                finishes[name] = result[0]
-                break
-        seconds, *errors = np.reshape(results, (-1, 3)).T
+def draw(results, path):
+    """Plot each solver's errors of drag and lift against its time."""
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    for name, runs in results.items():
+        seconds, *errors = np.reshape(runs, (-1, 3)).T
         for ax, error in zip(axes, errors, strict=True):
             ax.loglog(seconds, error, "o-", label=name)
     for ax, quantity, target in zip(axes, ("drag", "lift"), (0.2, 1), strict=True):
         ax.axhline(target, color="grey", linestyle=":")
         ax.set(xlabel="seconds", ylabel=f"error of the peak {quantity}, %")
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+            axis.set_major_formatter("{x:g}")
     axes[0].legend()
-    path = output / "drag_and_lift_against_time.png"
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
+
+
+def race(quick, output):
+    """DFG 2D-3 on finer meshes and steps, until drag is within 0.2% and lift within 1%."""
+    meshes = [channel(*sizes) for sizes in RACE_MESHES[: 1 if quick else None]]
+    results, finishes = {name: [] for name in RACERS}, {}
+    for name, solvers in RACERS.items():
+        for solver, data in zip(solvers, meshes, strict=False):
+            label = f"{name:28}{cell_count(data.mesh):6,} cells"
+            if not (result := peaks(solver, data)):
+                yield f"{label}, stopped after {RACE_LIMIT} s"
+                break
+            results[name].append(result)
+            yield "{}{:6.1f} s, peak drag off {:.3f}%, peak lift off {:.2f}%".format(label, *result)
+            if result[1] <= 0.2 and result[2] <= 1:
+                finishes[name] = result[0]
+                break
+    draw(results, path := output / "drag_and_lift_against_time.png")
     ours, *others = RACERS
     for name in others:
         if ours in finishes and name in finishes:

@@ -162,7 +162,7 @@ def draw(results, path):
         key = "errors" if nu == "1" else f"errors at {nu}"
         for solver, runs in results.items():
             style = (
-                {"color": {"EL": "grey"}.get(solver, "black"), "lw": 2.5, "zorder": 3}
+                {"color": {"EL": "tab:cyan"}.get(solver, "black"), "lw": 2.5, "zorder": 3}
                 if solver in OURS
                 else {}
             )
