@@ -190,7 +190,11 @@ def periodic(n, _):
     """Periodic sides against walls, on one mesh with a plate in it."""
     for solver in OURS:
         case = {"solver": solver, "n": n, "plate": True, "resolve": False}
-        walled, *others = fastest([case | {"periods": count} for count in range(3)], ROUNDS)
+        rounds = [[measure(**case, periods=count) for count in range(3)] for _ in range(5)]
+        walled, *others = (  # the set-up is short and varies, so each phase gets its own best time
+            {phase: min(run[phase] for run in runs) for phase in PHASES}
+            for runs in zip(*rounds, strict=True)
+        )
         for count, run in enumerate(others, 1):
             ratios = (f"{phase} {run[phase] / walled[phase]:.2f}" for phase in PHASES)
             print(f"  {solver}, {count} period(s), over walls:", *ratios)
