@@ -13,6 +13,7 @@ import time
 from functools import cache
 from itertools import pairwise, product
 from pathlib import Path
+from statistics import median
 
 from matplotlib.figure import Figure
 from measure import measure
@@ -191,14 +192,15 @@ def periodic(n, _):
     for solver in OURS:
         case = {"solver": solver, "n": n, "plate": True, "resolve": False}
         rounds = [[measure(**case, periods=count) for count in range(3)] for _ in range(5)]
-        walled, *others = (  # the set-up is short and varies, so each phase gets its own best time
-            {phase: min(run[phase] for run in runs) for phase in PHASES}
-            for runs in zip(*rounds, strict=True)
-        )
-        for count, run in enumerate(others, 1):
-            ratios = (f"{phase} {run[phase] / walled[phase]:.2f}" for phase in PHASES)
-            print(f"  {solver}, {count} period(s), over walls:", *ratios)
-            verdict("building", run["set-up"] / walled["set-up"], most=1.3)
+        for count in (1, 2):
+            # The set-up is short, so one quick spell of the machine would decide a ratio of bests.
+            ratios = {
+                phase: median(runs[count][phase] / runs[0][phase] for runs in rounds)
+                for phase in PHASES
+            }
+            shown = (f"{phase} {ratio:.2f}" for phase, ratio in ratios.items())
+            print(f"  {solver}, {count} period(s), over walls:", *shown)
+            verdict("building", ratios["set-up"], most=1.3)
 
 
 def ranks(n, _):
