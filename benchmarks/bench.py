@@ -1,6 +1,6 @@
 """Run the timed benchmarks: Stokes flow, Navier–Stokes flow, and adaptivity.
 
-    make bench                      everything, in about an hour
+    make bench                      everything, in about 45 minutes
     make bench ARGS=--quick         the main comparisons on coarser meshes, in a few minutes
     make bench ARGS="peers race"    some of the parts
 
