@@ -116,8 +116,9 @@ def test_inf_sup_matches_a_dense_solve_and_no_pressure_is_spurious(element, degr
 
 def test_inf_sup_falls_with_the_thickness_of_a_domain():
     points, cells = meshes.grid(6, jitter=0)
-    thin, thinner = (el.inf_sup(meshes.build(points * [1, e], cells))[0] / e for e in (1e-2, 1e-5))
-    assert thinner == pytest.approx(thin, rel=0.01)
+    thin, thinner = (el.inf_sup(meshes.build(points * [1, e], cells)) for e in (1e-2, 1e-5))
+    assert thinner[0] / 1e-5 == pytest.approx(thin[0] / 1e-2, rel=0.01)
+    assert thinner[1] == pytest.approx(thin[1], rel=1e-5)
 
 
 def test_factorisation_is_retried_when_its_workspace_runs_out():

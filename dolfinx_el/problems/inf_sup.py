@@ -112,9 +112,10 @@ class _SchurComplement:
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
         eps.setTolerances(1e-6, 1000)
         eps.solve()
-        if not eps.getConverged() or not eps.computeError(0) < 1e-3:
+        value = eps.getEigenvalue(0).real if eps.getConverged() else 0.0
+        # Close to the target, a rough 1 / (λ − target) still gives six digits of λ.
+        if not value or not eps.computeError(0) < max(1e-3, 1e-6 * target * abs(value)):
             raise RuntimeError("The inf-sup eigensolve did not converge. Try a coarser mesh.")
-        value = eps.getEigenvalue(0).real
         for temporary in (eps, operator, ksp):
             temporary.destroy()
         if not skip_kernel:
