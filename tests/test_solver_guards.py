@@ -152,6 +152,17 @@ def test_problem_works_again_after_a_singular_matrix(forms, options):
         assert distance(expected, velocity(problem)) < 1e-7
 
 
+def test_multigrid_set_up_that_petsc_left_half_done_is_not_reused(forms):
+    expected = forms.linear().solve()
+    for _ in range(10):  # what is left over is uninitialised, and often harmless
+        problem = forms.linear(petsc_options={"ksp_type": "cg", "pc_type": "gamg"})
+        forms.c.value = 0
+        with pytest.raises(RuntimeError):
+            problem.solve()
+        forms.c.value = 1
+        assert distance(expected, problem.solve()) < 1e-7
+
+
 @pytest.mark.parametrize("strict", [False, True])
 def test_newton_works_again_after_a_singular_jacobian(forms, strict):
     w, options = fem.Function(forms.V), {"ksp_error_if_not_converged": strict}

@@ -58,6 +58,8 @@ def with_enough_workspace(ksp: PETSc.KSP, options: Options, solve: Callable[[], 
                 solve()
         except RuntimeError as error:  # as PETSc always does in MUMPS's solution phase
             if "MUMPS error" not in str(error):
+                # A set-up that PETSc has left half done must not serve the next solve.
+                ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
                 raise
             _note_failures(ksp)
             if not _widen_workspace(ksp, options):
