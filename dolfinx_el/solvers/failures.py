@@ -58,8 +58,7 @@ def with_enough_workspace(ksp: PETSc.KSP, options: Options, solve: Callable[[], 
                 solve()
         except RuntimeError as error:  # as PETSc always does in MUMPS's solution phase
             if "MUMPS error" not in str(error):
-                # A set-up that PETSc has left half done must not serve the next solve.
-                ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
+                ksp.setAttr("interrupted", True)  # perhaps in a set-up, which is then half done
                 raise
             _note_failures(ksp)
             if not _widen_workspace(ksp, options):
@@ -130,7 +129,8 @@ def _forget_failures(ksp: PETSc.KSP) -> None:
     PETSc does not factorise again while an error code stands, and GAMG would keep the levels that
     it built from the bad matrix.
     """
-    diverged = ksp.reason < 0
+    diverged = ksp.reason < 0 or ksp.getAttr("interrupted")
+    ksp.setAttr("interrupted", None)
     for inner in list(_solvers(ksp))[::-1]:
         pc = inner.getPC()
         failed = anywhere(inner.comm.tompi4py(), pc.getFailedReason())
