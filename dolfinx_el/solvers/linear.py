@@ -189,8 +189,9 @@ class LinearProblem(System):
     def _refine(self) -> None:
         """Solve, and solve again for the residual formed on the carrier until nothing changes."""
         lift, solves = self._largest([w.x.array for w in self._functions]), self._corrections()
-        first = self._measure(*(pair := next(solves))).work
-        if not first or self._is_trusted(*pair):
+        residual, step = next(solves)
+        first = self._measure(residual, step).work
+        if not first or self._is_trusted(residual, step):
             return
         later = (self._measure(*pair) for pair in solves)
         if settles(first, later, self._largest(self._load_vectors), lift, self._matrix_norm):

@@ -45,7 +45,7 @@ def describe_interior_line(triangulation: "Triangulation", marker: Marker) -> st
         return marked[:-1].reshape(points.shape[:-1])
 
     marked = probe(geometry.x[:, :2])[geometry.dofmaps[0][: triangulation.size]]
-    cells = np.flatnonzero(marked @ np.ones(3, dtype=np.int8) > 1)
+    cells = np.flatnonzero(marked.sum(axis=1) > 1)
     cells = cells[~probe(triangulation.corners(cells).mean(axis=1))]
     sides = (3 * cells[:, None] + np.arange(3))[
         marked[cells][:, ref.EDGE_START]
