@@ -47,6 +47,9 @@ def clockwise(vectors: FloatArray) -> FloatArray:
     return np.stack([vectors[..., 1], -vectors[..., 0]], axis=-1)
 
 
+OUTWARD_NORMALS = COUNTER_CLOCKWISE[:, None] * clockwise(TANGENTS)
+
+
 def barycentric(points: FloatArray) -> FloatArray:
     """Return λ₀, λ₁ and λ₂ at reference points of shape (..., 2), as shape (3, ...)."""
     x, y = np.moveaxis(points, -1, 0)

@@ -10,7 +10,7 @@ from dolfinx_el.geometry.triangulation import Triangulation
 
 
 class SidePoints:
-    """A rule of some degree on the edges. Values at its points have the shape (3, points, cells).
+    """A rule of some degree on the edges. Values at its points have the shape (cells, 3, points).
 
     Attributes:
         reference: The points on the reference cell, shape (3, points, 2).
@@ -24,14 +24,16 @@ class SidePoints:
         self.weights, gauss = weights[gauss[:, 0].argsort()], np.sort(gauss, axis=0)
         self.reference = ref.VERTICES[ref.EDGE_START, None] + gauss * ref.TANGENTS[:, None]
         count, edges = len(gauss), triangulation.cell_edges
-        along = np.arange(count)[:, None]
-        order = np.where(triangulation.directions.T[:, None] > 0, along, along[::-1])
-        self.numbers = np.ascontiguousarray(count * edges.T[:, None] + order, dtype=np.intp)
+        along = np.arange(count, dtype=np.int32)
+        order = np.where(triangulation.directions[..., None] > 0, along, along[::-1])
+        self.numbers = count * edges[..., None] + order
         self.exchange = Exchange(
             triangulation.comm, triangulation.mesh.topology.index_map(1), count
         )
         if seam := triangulation.seam:
-            entries, sets = count * edges.ravel()[seam.sides] + along, count * seam.pairs + along
+            entries, sets = (
+                count * i[:, None] + along for i in (edges.ravel()[seam.sides], seam.pairs)
+            )
             self.exchange = self.exchange.tied(entries, sets, count * seam.pair_count)
 
     def of_both_sides(self, values: FloatArray) -> FloatArray:

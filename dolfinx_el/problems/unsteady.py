@@ -14,6 +14,7 @@ from tqdm import tqdm
 from dolfinx_el.attributes import settable
 from dolfinx_el.elements.families import find_family
 from dolfinx_el.problems.conditions import Condition
+from dolfinx_el.problems.convection.forms import find_form
 from dolfinx_el.problems.convection.term import Convection
 from dolfinx_el.problems.flow.boundary import Boundary
 from dolfinx_el.problems.flow.fluid import Density, Fluid
@@ -106,9 +107,11 @@ class UnsteadyNavierStokesProblem(Forces):
         self.scalars = checked_scalars(scalars, mesh, f, nu)
         self._time = fem.Constant(mesh, 0.0) if time is None else time
         self._time.value = self.t
-        fluid, boundary = Fluid(V, nu, rho, symmetric_gradient, self.t), Boundary(V, bcs, self.t)
+        form = find_form(convection)
+        fluid = Fluid(V, nu, rho, symmetric_gradient, self.t, form.degree(V.family))
+        boundary = Boundary(V, bcs, self.t)
         forcing = Forcing(V, boundary, f, quadrature_degree, self.t)
-        inertia, acceleration = Convection(V, boundary, convection, fluid.nu), fem.Function(V)
+        inertia, acceleration = Convection(V, boundary, form, fluid), fem.Function(V)
         self._solution = flow = Solution(V, fluid, boundary, forcing, inertia, terms, acceleration)
         self.u, subspace = flow.u, DivergenceFreeSubspace(V, boundary.essential)
         flow.subspace = subspace

@@ -146,5 +146,5 @@ def interpolate_carrier(value: Data, u: fem.Function, name: str) -> None:
     local = sampler.in_cells(element.points, weights, piola=is_velocity)
     if is_velocity:  # each component has been summed with the weights of both
         local = local[0, :, 0::2] + local[1, :, 1::2]
-    dofs, local = V.coefficients.dofs, V.coefficients.signs * local
+    dofs, local = V.cell_dofs, V.signs * local
     u.x.array[:] = V.dofs.sum_at(dofs, local) / V.dofs.sum_at(dofs)

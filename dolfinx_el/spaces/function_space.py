@@ -9,11 +9,11 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_el.arrays import IntArray
 from dolfinx_el.elements.families import FAMILIES, Family, find_family
 from dolfinx_el.geometry.exchange import Exchange
 from dolfinx_el.geometry.triangulation import Triangulation, check_kind
 from dolfinx_el.parallel import anywhere
-from dolfinx_el.spaces.coefficients import Coefficients
 
 LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
 
@@ -37,11 +37,14 @@ class FunctionSpace(fem.FunctionSpace):
         return self._triangulation
 
     @cached_property
-    def coefficients(self) -> Coefficients:
-        """The way from a function's DOFs to its coefficients in each cell's reference basis."""
-        dofs = self.dofmap.list[: self._triangulation.size]
-        signs = self.family.signs(self._triangulation.directions)
-        return Coefficients(dofs, signs, self.dofs.size)
+    def cell_dofs(self) -> IntArray:
+        """The local DOFs of each owned cell, shape (cells, DOFs)."""
+        return self.dofmap.list[: self._triangulation.size]
+
+    @cached_property
+    def signs(self) -> IntArray:
+        """−1 where one of those is minus the reference basis's coefficient, and otherwise 1."""
+        return self.family.signs(self._triangulation.directions)
 
     @cached_property
     def pressures(self) -> fem.FunctionSpace:

@@ -8,19 +8,24 @@ from dolfinx import fem
 from support import VELOCITY_ELEMENTS, bottom, everywhere, left, top
 
 import dolfinx_el as el
+from dolfinx_el.problems.convection.forms import FORMS
 from dolfinx_el.problems.convection.term import Convection
 from dolfinx_el.problems.flow.boundary import Boundary
+from dolfinx_el.problems.flow.fluid import Fluid
 from dolfinx_el.solvers.assembly.compiler import quick_form
 from dolfinx_el.solvers.assembly.reduced import ReducedForm, Unknowns, assemble_carrier_vector
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
-
-FORMS = ["upwind", "rotational"]
 
 
 def noise(V, seed):
     field = fem.Function(V)
     field.x.array[:] = V.dofs.forward(np.random.default_rng(seed).normal(size=V.dofs.size))
     return field
+
+
+def term_of(V, boundary, convection, nu):
+    form = FORMS[convection]
+    return Convection(V, boundary, form, Fluid(V, nu, 1.0, False, None, form.degree(V.family)))
 
 
 def applied_by(term, w, u):
@@ -34,10 +39,7 @@ def applied_by(term, w, u):
 def test_quick_action_is_the_assembled_form_and_makes_no_energy(element, middles, convection):
     mesh = meshes.square(3, owners=meshes.PARTITIONS["idle last rank"], middles=middles)
     V = el.functionspace(mesh, element)
-    term, v = (
-        Convection(V, Boundary(V, []), convection, fem.Constant(mesh, 1.0)),
-        ufl.TestFunction(V),
-    )
+    term, v = term_of(V, Boundary(V, []), convection, 1.0), ufl.TestFunction(V)
     walls = [el.dirichletbc((0, 0), everywhere, V, "normal")]
     w, u = el.interpolate(noise(V, 0), V, walls, divergence_free=True), noise(V, 1)
     form = term.in_cells_as_ufl(w, u, v) + term.on_boundary(w, u, v)
@@ -70,10 +72,8 @@ def test_matrices_fit_the_action_across_a_seam_and_on_every_boundary(element, mi
     ]
     V, rho = el.functionspace(mesh, element), 0.3
     boundary = Boundary(V, bcs)
-    term, subspace = (
-        Convection(V, boundary, convection, fem.Constant(mesh, 0.01)),
-        DivergenceFreeSubspace(V, boundary.essential),
-    )
+    term = term_of(V, boundary, convection, 0.01)
+    subspace = DivergenceFreeSubspace(V, boundary.essential)
     boundary.update(), term.inflow.update(), subspace.update()
     subspace.impose_constraints(w := noise(V, 0))
     unknowns, change = Unknowns([subspace]), fem.Function(V)
@@ -93,7 +93,7 @@ def test_matrices_fit_the_action_across_a_seam_and_on_every_boundary(element, mi
     ):
         compiled = quick_form(fem.Constant(mesh, rho) * form)
         extra = term.edge_matrix(w, newton, rho)
-        in_cells = term.in_cells(rho * w.x.array, newton).matrices()
+        in_cells = term.in_cells(rho * w.x.array, newton).matrices(subspace.used_dofs)
         ReducedForm(compiled, subspace, subspace, extra).assemble(in_cells).mult(x, found)
         unknowns.reduce([V.dofs.sum(rho * product)], expected)
         assert (found - expected).norm() < 1e-8 * expected.norm()

@@ -66,7 +66,9 @@ def test_matrices_of_cells_are_reduced_alone_or_with_a_form(element, seed, parti
     )
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     tensor = np.einsum("w,u,v->wuv", ONE, GRADIENT[0, 1], VALUE[1])
-    in_cells = CellForm(CellKernel(V, 2 * V.ufl_element().embedded_superdegree), tensor).matrices()
+    in_cells = CellForm(CellKernel(V, 2 * V.ufl_element().embedded_superdegree), tensor).matrices(
+        V.ufl_element().dim
+    )
     for rest in (0, u[0] * v[1] * ds, avg(u[0]) * jump(v[1]) * dS):
         expected = product(u[0].dx(1) * v[1] * dx + rest, ours, ours)
         reduced = ReducedForm(fem.form(rest) if rest else None, ours, ours)

@@ -18,6 +18,11 @@ def jets(u):
     return ufl.as_vector([u[0], u[1], u[0].dx(0), u[0].dx(1), u[1].dx(0), u[1].dx(1)])
 
 
+def times_matrices(form, V, u):
+    products = np.einsum("cji,cj->ci", form.matrices(V.ufl_element().dim), u.x.array[V.cell_dofs])
+    return np.bincount(V.cell_dofs.ravel(), products.ravel(), V.dofs.size)
+
+
 def check_a_random_form(element, middles, seed):
     """Its tensor is a sum of two products, so that it has every entry and a short UFL form."""
     rng = np.random.default_rng(seed)
@@ -43,9 +48,9 @@ def check_a_random_form(element, middles, seed):
     constant = CellForm(form.kernel, tensor * (np.arange(8) >= 6)[:, None, None])
     by_points = constant(u.x.array)  # whereas its matrices in straight cells take no quadrature
     noise = 1e-12 * np.abs(by_points).max(initial=0)
-    np.testing.assert_allclose(constant.matrices()(u.x.array), by_points, atol=noise)
+    np.testing.assert_allclose(times_matrices(constant, V, u), by_points, atol=noise)
     in_two_goes = form(u.x.array, form(u.x.array, cells=cells[::3]), np.delete(cells, cells[::3]))
-    for found in (form(u.x.array), form.matrices()(u.x.array), in_two_goes):
+    for found in (form(u.x.array), times_matrices(form, V, u), in_two_goes):
         np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max(initial=0))
 
 
@@ -67,7 +72,6 @@ def test_the_kernel_is_right_with_registers_of_other_widths(lanes, monkeypatch):
 def test_a_result_that_the_kernel_could_only_copy_is_refused():
     V = el.functionspace(meshes.square(2))
     form, u = CellForm(CellKernel(V, DEGREE), np.zeros((8, 6, 6))), np.ones(V.dofs.size)
-    for action in (form, form.matrices()):
-        for result in (np.zeros(2 * len(u))[::2], np.zeros(len(u), dtype=np.float32)):
-            with pytest.raises(ValueError, match="contiguous arrays of float64"):
-                action(u, result)
+    for result in (np.zeros(2 * len(u))[::2], np.zeros(len(u), dtype=np.float32)):
+        with pytest.raises(ValueError, match="contiguous arrays of float64"):
+            form(u, result)

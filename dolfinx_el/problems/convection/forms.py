@@ -31,7 +31,7 @@ class ConvectiveForm(NamedTuple):
     Attributes:
         integrand: Gives it from w, u and v.
         tensor: The same on their jets, shape (6, 6, 6).
-        degree: Gives the degree of its quadrature rule.
+        degree: Gives the least degree of its quadrature rule.
         is_upwinded: Whether it has the term on the edges between cells.
         boundary_flux: Gives the vector that integration by parts leaves on the boundary, if any.
     """
@@ -83,3 +83,10 @@ FORMS = {
         boundary_flux=lambda w, u, v: (dot(w, u) * v + dot(u, v) * w - dot(w, v) * u) / 2,
     ),
 }
+
+
+def find_form(name: str) -> ConvectiveForm:
+    """Return the form of that name."""
+    if not isinstance(name, str) or name not in FORMS:
+        raise ValueError(f"Unknown convection {name!r}. Choose one of {tuple(FORMS)}.")
+    return FORMS[name]

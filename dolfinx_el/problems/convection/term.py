@@ -8,11 +8,12 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_el.arrays import DenseBlocks, FloatArray, IntArray
-from dolfinx_el.problems.convection.forms import FORMS, Expr
+from dolfinx_el.problems.convection.forms import ConvectiveForm, Expr
 from dolfinx_el.problems.convection.inflow import Inflow
 from dolfinx_el.problems.convection.upwind_flux import UpwindFlux
 from dolfinx_el.problems.flow.boundary import Boundary
-from dolfinx_el.solvers.assembly.cell_kernel import Action, CellForm, CellKernel
+from dolfinx_el.problems.flow.fluid import Fluid
+from dolfinx_el.solvers.assembly.cell_kernel import Action, CellForm
 from dolfinx_el.solvers.assembly.compiler import quick_form
 from dolfinx_el.solvers.assembly.reduced import BetweenCells, local_vector
 from dolfinx_el.spaces.function_space import FunctionSpace
@@ -24,8 +25,8 @@ class Convection:
     Args:
         space: The velocity space.
         boundary: The flow's conditions.
-        name: A key of `FORMS`.
-        nu: The mean viscosity.
+        form: How it is written.
+        fluid: The fluid, whose quadrature rule it shares.
 
     Attributes:
         edges: The term on the edges between cells, if there is one. No UFL form holds it. It
@@ -34,16 +35,17 @@ class Convection:
     """
 
     def __init__(
-        self, space: FunctionSpace, boundary: Boundary, name: str, nu: fem.Constant
+        self, space: FunctionSpace, boundary: Boundary, form: ConvectiveForm, fluid: Fluid
     ) -> None:
-        if not isinstance(name, str) or name not in FORMS:
-            raise ValueError(f"Unknown convection {name!r}. Choose one of {tuple(FORMS)}.")
-        self._space, self._form = space, FORMS[name]
-        self._degree = self._form.degree(space.family)
-        self._kernel = CellKernel(space, self._degree)
+        self._space, self._form, self._kernel, self._degree = (
+            space,
+            form,
+            fluid.kernel,
+            fluid.degree,
+        )
         self._tensor = np.pad(self._form.tensor, [(0, 2), (0, 0), (0, 0)])  # no ONE or PROFILE
         self.edges = UpwindFlux(space, boundary.triangulation) if self._form.is_upwinded else None
-        self.inflow = Inflow(space, boundary, nu)
+        self.inflow = Inflow(space, boundary, fluid.nu)
 
     def in_cells(self, w: FloatArray, newton: bool = False) -> CellForm:
         """Return the part in the cells. With `newton`, add its derivative by the wind at u = w."""
@@ -75,20 +77,20 @@ class Convection:
             return None
 
         def blocks(numbers: IntArray) -> Iterator[DenseBlocks]:
-            for block in edges.matrix(edges.coefficients.gather(w.x.array), numbers, newton):
+            for block in edges.matrix(w.x.array, numbers, newton):
                 yield block._replace(values=float(scale) * block.values)
 
         return blocks
 
     def outside_cells(self, w: FloatArray, with_edges: bool = True) -> Action:
         """Return `on_boundary` and perhaps the part between the cells, as a function of u."""
-        w, (wind, velocity, on_boundary, _) = w.copy(), self._compiled
-        on_edges = self.edges.action(w) if self.edges and with_edges else np.zeros_like
+        (wind, velocity, on_boundary, _), edges = self._compiled, self.edges if with_edges else None
+        inflow = edges.inflow(w) if edges else w
 
         def apply(u: FloatArray) -> FloatArray:
             wind.x.array[:], velocity.x.array[:] = w, u
-            fem.assemble_vector(result := on_edges(u), on_boundary)
-            return result
+            result = local_vector(on_boundary, len(u))
+            return edges.tangential.add_penalty(inflow, u, result) if edges else result
 
         return apply
 

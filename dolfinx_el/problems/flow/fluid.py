@@ -33,11 +33,16 @@ _MASS = np.einsum("w,iu,iv->wuv", ONE, VALUE, VALUE)
 class Fluid:
     """The properties of a fluid, as they were last read.
 
+    Args:
+        t: The time, unless the flow is steady.
+        least_degree: That of the quadrature rule which the convection needs.
+
     Attributes:
         rho: The density, as a Constant.
         nu: The mean kinematic viscosity, as a Constant.
         profile: The viscosity over its mean: 1, or a function at the points of `dx`.
         dx: The measure for integrals of the profile.
+        degree: That of the one rule by which the kernel integrates all the terms in the cells.
     """
 
     def __init__(
@@ -47,6 +52,7 @@ class Fluid:
         rho: Density,
         symmetric_gradient: bool,
         t: float | None = None,
+        least_degree: int = 0,
     ) -> None:
         self._space, self._triangulation = space, space.triangulation()
         self.symmetric_gradient = bool(symmetric_gradient)
@@ -54,10 +60,10 @@ class Fluid:
         self._diffusion = np.einsum("w,iju,ijv->wuv", PROFILE, strain, GRADIENT)
         self.rho, self.nu = fem.Constant(space.mesh, 1.0), fem.Constant(space.mesh, 1.0)
         self.profile: fem.Function | float = 1.0
-        self._degree = 2 * space.family.element.embedded_superdegree
+        self.degree = max(2 * space.family.element.embedded_superdegree, least_degree)
         # No rule is exact on curved cells, and UFL would choose one by the other terms of each
         # form. The forces would then come from another equation than the one that was solved.
-        self.dx = ufl.dx(degree=self._degree) if self._triangulation.map.is_quadratic else ufl.dx
+        self.dx = ufl.dx(degree=self.degree) if self._triangulation.map.is_quadratic else ufl.dx
         self._last: Sampler | None = None
         self._profile_values: np.ndarray | None = None  # shape (owned cells, points)
         self._watch = Watch(space.mesh.comm, self.nu)
@@ -78,11 +84,11 @@ class Fluid:
         if was_uniform and viscosity.is_uniform:
             self.nu.value = self._positive_mean(viscosity)[0]
             return False
-        self.nu.value, values = self._positive_mean(viscosity, ref.quadrature(self._degree)[0])
+        self.nu.value, values = self._positive_mean(viscosity, ref.quadrature(self.degree)[0])
         if not isinstance(self.profile, fem.Function):
-            element = basix.ufl.quadrature_element("triangle", degree=self._degree)
+            element = basix.ufl.quadrature_element("triangle", degree=self.degree)
             self.profile = fem.Function(fem.functionspace(self._triangulation.mesh, element))
-            self.dx = ufl.dx(degree=self._degree)
+            self.dx = ufl.dx(degree=self.degree)
             self._watch = Watch(self._triangulation.comm, self.nu, self.profile)
         dofs = self.profile.function_space.dofmap.list[: len(values)]
         self.profile.x.array[dofs] = self._profile_values = values / self.nu.value
@@ -105,7 +111,7 @@ class Fluid:
     def in_cells(self, mass: float = 0.0, viscosity: float = 1.0) -> CellForm:
         """Return mass × (u, v) + viscosity × `diffusion` for the kernel, as they are now."""
         tensor = mass * _MASS + viscosity * float(self.nu) * self._diffusion
-        return CellForm(self._kernel, tensor, None, self._profile_values if viscosity else None)
+        return CellForm(self.kernel, tensor, None, self._profile_values if viscosity else None)
 
     def dynamic_viscosity(self) -> Data:
         """Return ρν as data that has values on the boundary too."""
@@ -113,15 +119,16 @@ class Fluid:
         if self._profile_values is None:
             return mean
         field, values = self._piecewise_polynomial, mean * self._profile_values
-        points, weights = ref.quadrature(self._degree)
+        points, weights = ref.quadrature(self.degree)
         moments = values @ (ref.orthonormal(field.ufl_element().degree, points) * weights).T
         field.x.array[field.function_space.dofmap.list[: len(values)]] = moments
         return field
 
     @cached_property
-    def _kernel(self) -> CellKernel:
+    def kernel(self) -> CellKernel:
+        """The cells, with that rule."""
         self._triangulation.require_unmoved()  # or it would keep the moved cells for good
-        return CellKernel(self._space, self._degree)
+        return CellKernel(self._space, self.degree)
 
     @cached_property
     def _piecewise_polynomial(self) -> fem.Function:

@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx_el.arrays import FloatArray, sum_by_index
 from dolfinx_el.problems.convection.term import Convection
 from dolfinx_el.problems.flow.fluid import Fluid
-from dolfinx_el.solvers.assembly.cell_kernel import Action, CellMatrices
+from dolfinx_el.solvers.assembly.cell_kernel import Action
 from dolfinx_el.solvers.assembly.reduced import BetweenCells, ReducedForm
 from dolfinx_el.spaces.function_space import FunctionSpace
 from dolfinx_el.spaces.subspace import Subspace
@@ -19,34 +19,32 @@ class Momentum:
 
     def __init__(self, space: FunctionSpace, fluid: Fluid, convection: Convection) -> None:
         self._space, self._fluid, self._convection = space, fluid, convection
-        mass = fluid.in_cells(mass=1, viscosity=0)
-        self._mass = mass.matrices()
-        self._sums: dict[float, CellMatrices] = {}  # mass_factor M + K, for 0 and the last factor
         self.has_edge_terms = convection.edges is not None
-        self.mass: Action = mass  # so simple a form is quicker than its matrices
+        self._mass = fluid.in_cells(mass=1, viscosity=0)
+        self.mass: Action = self._mass
         self.source: Action = convection.source
 
     def mass_diagonal(self) -> FloatArray:
         """Return the diagonal of M."""
-        diagonals = self._mass.values.diagonal(axis1=1, axis2=2)
-        dofs = self._space.coefficients.dofs
+        dofs = self._space.cell_dofs
+        diagonals = self._mass.matrices(dofs.shape[1]).diagonal(axis1=1, axis2=2)
         return sum_by_index(dofs.ravel(), diagonals.ravel(), self._space.dofs.size)
 
     def mass_matrix(self, subspace: Subspace) -> PETSc.Mat:
         """Return M on a subspace's unknowns."""
-        return ReducedForm(None, subspace, subspace).assemble(self._mass)
+        return ReducedForm(None, subspace, subspace).assemble(
+            self._mass.matrices(subspace.used_dofs)
+        )
 
     def has_changed(self) -> bool:
         """Take the viscosity as it is now, and return whether it has changed."""
-        if changed := self._fluid.has_changed():
-            self._sums = {0: self._fluid.in_cells().matrices()}
-        return changed
+        return self._fluid.has_changed()
 
     def action(self, mass_factor: float, w: FloatArray, edges: bool) -> Action:
         """Return mass_factor M + K + C(w) as a function."""
-        linear, in_cells = self._sum(mass_factor), self._convection.in_cells(w.copy())
+        in_cells = self._fluid.in_cells(mass_factor) + self._convection.in_cells(w := w.copy())
         outside_cells = self._convection.outside_cells(w, edges)
-        return lambda u: linear(u, in_cells(u, outside_cells(u)))
+        return lambda u: in_cells(u, outside_cells(u))
 
     def form(self, mass_factor: fem.Constant, w: fem.Function) -> ufl.Form:
         """Return the operator's part on the boundary."""
@@ -57,16 +55,7 @@ class Momentum:
         """Return the operator's part between the cells."""
         return self._convection.edge_matrix(w)
 
-    def frozen(self, mass_factor: float, w: FloatArray, edges: bool) -> tuple[Action, CellMatrices]:
-        """Return an `action` that applies stored cell matrices, and those matrices."""
-        in_cells = self._convection.in_cells(w).matrices(plus=self._sum(mass_factor))
-        outside_cells = self._convection.outside_cells(w, edges)
-        return (lambda u: in_cells(u, outside_cells(u))), in_cells
-
-    def _sum(self, mass_factor: float) -> CellMatrices:
-        """Return mass_factor M + K, with K as `has_changed` last took it."""
-        if mass_factor not in self._sums:
-            stiffness, values = self._sums[0], mass_factor * self._mass.values
-            values += stiffness.values
-            self._sums = {0: stiffness, mass_factor: CellMatrices(stiffness.kernel, values)}
-        return self._sums[mass_factor]
+    def cell_matrices(self, mass_factor: float, w: FloatArray, size: int) -> FloatArray:
+        """Return the operator's part in the cells."""
+        linear = self._fluid.in_cells(mass_factor).matrices(size)
+        return self._convection.in_cells(w).matrices(size, linear)

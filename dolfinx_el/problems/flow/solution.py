@@ -17,7 +17,6 @@ from dolfinx_el.problems.flow.readings import Readings
 from dolfinx_el.problems.flow.terms import Terms, TermsFunction
 from dolfinx_el.problems.flow.time_dependence import at_time
 from dolfinx_el.problems.forces.reactions import Reactions
-from dolfinx_el.solvers.assembly.cell_kernel import CellMatrices
 from dolfinx_el.solvers.assembly.reduced import compile_form
 from dolfinx_el.solvers.assembly.watched import WatchedVector
 from dolfinx_el.spaces.data import Data, Sampler
@@ -90,13 +89,13 @@ class Solution:
         Args:
             cells: If given, the result is right only for test functions that vanish outside these.
         """
-        u, fluid = self.u.x.array, self.fluid
-        edges = self.convection.edges if self.convection else None
-        local = fluid.in_cells()(u, edges.action(u)(u) if edges else None, cells)
+        u, fluid, convection = self.u.x.array, self.fluid, self.convection
+        in_cells = fluid.in_cells() + convection.in_cells(u) if convection else fluid.in_cells()
+        local = in_cells(u, cells=cells)
         if self.acceleration is not None:
             fluid.in_cells(mass=1, viscosity=0)(self.acceleration.x.array, local, cells)
-        if self.convection:
-            self.convection.in_cells(u)(u, local, cells)
+        if convection and convection.edges:
+            convection.edges.tangential.add_penalty(convection.edges.inflow(u), u, local)
         self._load.update()
         local = fluid.rho.value * local - self._load.local
         if self._compiled:
@@ -106,17 +105,18 @@ class Solution:
     def reaction(self, cells: IntArray | None = None) -> FloatArray:
         """Return `residual` with the pressure. It is zero except where the velocity is given."""
         space, orientations = self.u.function_space, self.boundary.triangulation.map.orientations
-        pressures = self.p.x.array[self.p.function_space.dofmap.list[: len(orientations)]]
-        work = space.coefficients.scatter(self._divergences @ (pressures.T * orientations))
-        residual = self.residual(cells) - space.dofs.sum(work)
+        some = slice(len(orientations)) if cells is None else cells
+        pressures = self.p.x.array[self.p.function_space.dofmap.list[some]]
+        work = space.signs[some] * orientations[some, None] * (pressures @ self._divergences.T)
+        residual = self.residual(cells) - space.dofs.sum_at(space.cell_dofs[some], work)
         return self.subspace.with_gradient(residual, self.pressure_gradient())
 
-    def jacobian_in_cells(self, size: int) -> CellMatrices:
+    def jacobian_in_cells(self, size: int) -> FloatArray:
         """Return the Jacobian of the kernel's terms, on each cell's first `size` DOFs."""
         rho, u = float(self.fluid.rho), self.u.x.array
         matrices = self.fluid.in_cells(viscosity=rho).matrices(size)
         if self.convection and u.any():
-            return self.convection.in_cells(rho * u, newton=True).matrices(plus=matrices)
+            return self.convection.in_cells(rho * u, newton=True).matrices(size, matrices)
         return matrices
 
     def pressure_gradient(self) -> FloatArray:

@@ -173,7 +173,7 @@ class Reactions:
         speed = total(comm, np.abs(meant).max(initial=0), MPI.MAX)
         noise = _ROUND_OFF * speed * self._tests.triangulation.lengths(self._sides)[:, None]
         dofs = np.flatnonzero(v.x.array * self._space.dofs.owned)
-        cells = v.x.array[self._space.coefficients.dofs].any(axis=1)
+        cells = v.x.array[self._space.cell_dofs].any(axis=1)
         departs = anywhere(comm, np.abs(departure) > noise)
         return _Probe(cells, dofs, v.x.array[dofs], departure, departs)
 
@@ -210,7 +210,7 @@ def _on_sides(
     """Return a velocity at parameters along the sides, as a Sampler would without compiling."""
     space, cells = u.function_space, cell_of(sides)
     points = triangulation.reference_points(sides, along)
-    dofs = u.x.array[space.coefficients.dofs[cells]] * space.coefficients.signs[cells]
+    dofs = u.x.array[space.cell_dofs[cells]] * space.signs[cells]
     shapes = space.family.velocities(points.reshape(-1, 2))
     shapes = shapes.reshape(2, len(sides), len(along), dofs.shape[1])
     return apply(triangulation.map.piola(points, cells), (shapes @ dofs[..., None])[..., 0])

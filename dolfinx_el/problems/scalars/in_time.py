@@ -60,9 +60,8 @@ class ScalarOperator:
         """Return the matrix of the term between the cells."""
         return self._transport.edge_matrix(w)
 
-    def frozen(self, mass_factor: float, w: FloatArray, edges: bool) -> tuple[Action, None]:
-        """Return the `action`. The matrix has no further part."""
-        return self.action(mass_factor, w, edges), None
+    def cell_matrices(self, mass_factor: float, w: FloatArray, size: int) -> None:
+        """Return nothing, since the matrix has no further part."""
 
 
 def scalar_field(transport: ScalarTransport, flow: Solution, prefix: str) -> Field:

@@ -136,13 +136,13 @@ class ScalarTransport:
 
     def action(self, w: FloatArray, edges: bool) -> Action:
         """Return `form` as a function of T, with or without the term between cells."""
-        wind, T, form, _ = self._compiled
+        (wind, T, form, _), slope = self._compiled, self._edges.slope
         w, weights = w.copy(), self._edges.weights(w) if edges else None
 
         def apply(values: FloatArray) -> FloatArray:
             wind.x.array[:], T.x.array[:] = w, values
             result = local_vector(form, len(values))
-            return result if weights is None else result + self._edges.apply(weights, values)
+            return result if weights is None else slope.add_penalty(weights, values, result)
 
         return apply
 
@@ -150,7 +150,7 @@ class ScalarTransport:
         """Return the matrix of the term between cells. The wind is read at each assembly."""
 
         def blocks(numbers: IntArray) -> Iterator[DenseBlocks]:
-            return self._edges.matrix(self._edges.weights(w.x.array), numbers)
+            return self._edges.slope.matrix(self._edges.weights(w.x.array), numbers)
 
         return blocks
 
@@ -169,9 +169,9 @@ class ScalarTransport:
 
     def steady_residual(self) -> FloatArray:
         """Return the steady equation's whole residual, as a local vector."""
-        local = self._edges.apply(self._edges.weights(self._u.x.array), self.scalar.x.array)
-        fem.assemble_vector(local, self._compiled_steady_form)
-        return local
+        T, weights = self.scalar.x.array, self._edges.weights(self._u.x.array)
+        local = local_vector(self._compiled_steady_form, len(T))
+        return self._edges.slope.add_penalty(weights, T, local)
 
     def flux(self, where: Where) -> float:
         """Return what leaves by some sides: the boundary terms of the equation, tested with 1."""

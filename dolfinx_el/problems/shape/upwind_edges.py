@@ -16,14 +16,11 @@ class UpwindEdges:
 
     def __init__(self, term: UpwindFlux, u: fem.Function, rho: float) -> None:
         self._term, self._rho, self._triangulation = term, rho, u.function_space.triangulation()
-        self._u = term.coefficients.gather(u.x.array)
+        self._u = u.x.array.copy()
 
     def transposed(self, z: FloatArray) -> FloatArray:
         """Return its derivative by u, as a local vector."""
-        coefficients = self._term.coefficients
-        return self._rho * coefficients.scatter(
-            self._term.transposed(self._u, coefficients.gather(z))
-        )
+        return self._rho * self._term.transposed(self._u, z)
 
     def transposed_matrix(self, numbers: IntArray) -> Iterator[DenseBlocks]:
         """Yield the matrix of `transposed`, given the DOFs' global numbers."""
@@ -37,13 +34,13 @@ class UpwindEdges:
         lengths = triangulation.lengths(sides)[:, None]
         n = triangulation.normals(sides) / lengths
         both_ways = -ref.clockwise(n)[:, :, None] * n[:, None]
-        z, inflow = term.coefficients.gather(z), self._rho * term.inflow(u)
+        inflow = self._rho * term.inflow(u)
         for v, sensitivity in (
-            (u, term.of_both_sides(inflow * term.tangential(z))),
-            (z, inflow * term.jump(u)),
+            (u, term.sides.of_both_sides(inflow * term.tangential(z))),
+            (z, inflow * term.tangential.jump(u)),
         ):
             flux, along = (
-                np.sum(sensitivity * trace(v), axis=1).T.reshape(-1, 1, 1)
+                np.sum(sensitivity * trace(v), axis=2).reshape(-1, 1, 1)
                 for trace in (term.flux, term.tangential)
             )
             strains = flux / lengths[:, None] * (both_ways + both_ways.mT)

@@ -49,15 +49,19 @@ static inline Index is_zero(Lanes x) {
     return 1;
 }
 
-/* From the reference coefficients in `dofs` to the first jets of u = P û at the points. */
-static void evaluate(const Batch *batch, Index jets, Lanes *u) {
-    const Rule *rule = batch->rule;
-    Index n = rule->points, first = 0, last = rule->dofs;
+/* From the reference coefficients in `dofs` to the first reference jets at the points. */
+static void tabulate(const Rule *rule, const Lanes *dofs, Index jets, Lanes *u) {
+    Index first = 0, last = rule->dofs;
     /* Skip zeros at either end: a divergence-free field's last DOFs, or most of a unit vector. */
-    while (first < last && is_zero(batch->dofs[last - 1])) last--;
-    while (first < last && is_zero(batch->dofs[first])) first++;
-    multiply(rule->table, 1, rule->stride, jets * n, first, last, batch->dofs, u);
+    while (first < last && is_zero(dofs[last - 1])) last--;
+    while (first < last && is_zero(dofs[first])) first++;
+    multiply(rule->table, 1, rule->stride, jets * rule->points, first, last, dofs, u);
+}
 
+/* The same for the jets of u = P û. */
+static void evaluate(const Batch *batch, Index jets, Lanes *u) {
+    Index n = batch->rule->points;
+    tabulate(batch->rule, batch->dofs, jets, u);
     for (Index q = 0; q < n; q++, u++) {
         const Lanes *map = batch->maps + batch->is_curved * MAP * q, *P = map + PIOLA;
         Lanes a = u[0], b = u[n]; /* û */
@@ -119,12 +123,19 @@ static void apply(const Batch *batch, Index size) {
     integrate(batch, size);
 }
 
-/* Put a function's reference coefficients into `dofs`. */
-static void gather(const Batch *batch, const double *u) {
-    const Rule *rule = batch->rule;
+/* Put a function's reference coefficients in the lanes' cells into `dofs`. */
+static void gather(const Rule *rule, const Index *cells, const double *u, Lanes *dofs) {
     for (Index lane = 0; lane < LANES; lane++)
-        for (Index i = 0, entry = batch->cells[lane] * rule->dofs; i < rule->dofs; i++, entry++)
-            batch->dofs[i][lane] = rule->signs[entry] * u[rule->cell_dofs[entry]];
+        for (Index i = 0, entry = cells[lane] * rule->dofs; i < rule->dofs; i++, entry++)
+            dofs[i][lane] = rule->signs[entry] * u[rule->cell_dofs[entry]];
+}
+
+/* The transpose of `gather`, for the first `count` lanes. */
+static void scatter(const Rule *rule, const Index *cells, Index count, const Lanes *dofs,
+                    double *result) {
+    for (Index lane = 0; lane < LANES && lane < count; lane++)
+        for (Index i = 0, entry = cells[lane] * rule->dofs; i < rule->dofs; i++, entry++)
+            result[rule->cell_dofs[entry]] += rule->signs[entry] * dofs[i][lane];
 }
 
 /* Load the next cells' maps and factors. Lanes that are left over repeat the last cell. */
@@ -137,7 +148,7 @@ static void load(Batch *batch, const int32_t *cells, Index count) {
         Index cell = batch->cells[lane] = cells[lane < count ? lane : count - 1];
         batch->is_curved |= is_curved[lane] = rule->starts[cell + 1] - rule->starts[cell] > 1;
     }
-    if (batch->wind_jets) gather(batch, batch->form->wind);
+    if (batch->wind_jets) gather(rule, batch->cells, batch->form->wind, batch->dofs);
     for (Index lane = 0; lane < LANES; lane++) {
         const double *maps = rule->maps + MAP * rule->starts[batch->cells[lane]];
         for (Index q = 0; q < (batch->is_curved ? n : 1); q++, maps += MAP * is_curved[lane])
@@ -186,11 +197,9 @@ void add_action(const Rule *rule, const Form *form, const int32_t *cells, Index 
     prepare(&batch, rule, form, workspace);
     for (; count > 0; cells += LANES, count -= LANES) {
         load(&batch, cells, count);
-        gather(&batch, u);
+        gather(rule, batch.cells, u, batch.dofs);
         apply(&batch, rule->dofs);
-        for (Index lane = 0; lane < LANES && lane < count; lane++)
-            for (Index i = 0, entry = batch.cells[lane] * rule->dofs; i < rule->dofs; i++, entry++)
-                result[rule->cell_dofs[entry]] += rule->signs[entry] * batch.dofs[i][lane];
+        scatter(rule, batch.cells, count, batch.dofs, result);
     }
 }
 
@@ -239,16 +248,40 @@ void add_matrices(const Rule *rule, const Form *form, const int32_t *cells, Inde
     }
 }
 
-void add_products(const Rule *rule, const double *matrices, Index count, const double *u,
-                  double *result) {
-    Index size = rule->dofs;
-    for (Index cell = 0; cell < count; cell++) {
-        const int32_t *dofs = rule->cell_dofs + cell * size;
-        double sums[size];
-        for (Index i = 0; i < size; i++) sums[i] = 0;
-        for (Index j = 0; j < size; j++, matrices += size)
-            if (u[dofs[j]] != 0) /* a divergence-free u then skips its last columns */
-                for (Index i = 0; i < size; i++) sums[i] += matrices[i] * u[dofs[j]];
-        for (Index i = 0; i < size; i++) result[dofs[i]] += sums[i];
+void add_traces(const Rule *rule, const Sides *sides, const int32_t *slots, const double *u,
+                double *sums) {
+    Index n = rule->points, cells[LANES];
+    Lanes dofs[rule->dofs], values[VALUES * n + BLOCK];
+    for (Index first = 0; first < sides->cells; first += LANES) {
+        for (Index lane = 0; lane < LANES; lane++)
+            cells[lane] = first + lane < sides->cells ? first + lane : first;
+        gather(rule, cells, u, dofs);
+        tabulate(rule, dofs, VALUES, values);
+        for (Index lane = 0; lane < LANES && first + lane < sides->cells; lane++) {
+            const double *d = sides->directions + cells[lane] * sides->stride;
+            for (Index q = 0, p = cells[lane] * n; q < n; q++, p++) {
+                Index k = sides->offsets[q];
+                sums[slots ? slots[p] : p] += d[k] * values[q][lane] + d[k + 1] * values[n + q][lane];
+            }
+        }
+    }
+}
+
+void add_tested(const Rule *rule, const Sides *sides, const int32_t *slots, const double *weights,
+                const double *sums, double *result) {
+    Index n = rule->points, cells[LANES];
+    Lanes dofs[rule->dofs + BLOCK], values[VALUES * n];
+    for (Index first = 0; first < sides->cells; first += LANES) {
+        for (Index lane = 0; lane < LANES; lane++) {
+            cells[lane] = first + lane < sides->cells ? first + lane : first;
+            const double *d = sides->directions + cells[lane] * sides->stride;
+            for (Index q = 0, p = cells[lane] * n; q < n; q++, p++) {
+                double value = slots ? weights[p] * sums[slots[p]] : weights[p];
+                values[q][lane] = value * d[sides->offsets[q]];
+                values[n + q][lane] = value * d[sides->offsets[q] + 1];
+            }
+        }
+        multiply(rule->table, rule->stride, 1, rule->dofs, 0, VALUES * n, values, dofs);
+        scatter(rule, cells, sides->cells - first, dofs, result);
     }
 }

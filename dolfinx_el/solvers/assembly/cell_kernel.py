@@ -14,6 +14,8 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_el.arrays import FloatArray, IntArray
@@ -30,30 +32,48 @@ ONE, PROFILE = np.eye(8)[6:]
 _PADDING = 8  # of the table's two axes: the C code's BLOCK, by which it may read past the end
 
 
-class CellKernel(CModule):
+class Kernel(CModule):
+    """The C code, for the owned cells of a space.
+
+    Args:
+        comm: The ranks that share the space.
+        dofs: Each cell's local DOFs, shape (cells, DOFs).
+        signs: By which they differ from the coefficients of the reference basis.
+        table: The reference basis at some points, shape (DOFs, jets, points).
+        more: Further members of the `rule`.
+
+    Attributes:
+        rule: What the kernel needs of the cells, as cell_kernel.h describes it.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, dofs: IntArray, signs: IntArray, table: FloatArray, **more: np.ndarray
+    ) -> None:
+        super().__init__(comm, Path(__file__).with_suffix(".c"))
+        padded = np.pad(table.reshape(len(table), -1), (0, _PADDING))
+        self._arrays = {  # which must live as long as the pointers to them
+            "table": self.pointer(padded),
+            "cell_dofs": self.pointer(dofs, np.int32),
+            "signs": self.pointer(signs, np.int8),
+            **{name: self.pointer(array, array.dtype.type) for name, array in more.items()},
+        }
+        sizes = {"dofs": len(table), "points": table.shape[2], "stride": padded.shape[1]}
+        self.rule = self.ffi.new("Rule *", sizes | self._arrays)
+
+
+class CellKernel(Kernel):
     """A velocity space's owned cells, with a quadrature rule of some degree.
 
     Attributes:
-        cells: Their indices.
-        rule: What the kernel needs of them, as cell_kernel.h describes it.
+        cells: Their indices. The curved ones come last, so that they slow few others down.
     """
 
     def __init__(self, space: FunctionSpace, degree: int) -> None:
-        super().__init__(space.mesh.comm, Path(__file__).with_suffix(".c"))
-        (points, weights), table = ref.quadrature(degree), _table(space.family, degree)
-        starts, maps = _maps(space.triangulation().map, points)
-        self.cells = np.arange(len(starts) - 1, dtype=np.int32)
-        self._arrays = {  # which must live as long as the pointers to them
-            "weights": self.pointer(weights),
-            "table": self.pointer(table),
-            "products": self.pointer(_products(space.family, degree)),
-            "cell_dofs": self.pointer(space.coefficients.dofs, np.int32),
-            "signs": self.pointer(space.coefficients.signs, np.int8),
-            "starts": self.pointer(starts, np.int64),
-            "maps": self.pointer(maps),
-        }
-        sizes = {"dofs": space.family.element.dim, "points": len(points), "stride": table.shape[1]}
-        self.rule = self.ffi.new("Rule *", sizes | self._arrays)
+        (points, weights), cell_map = ref.quadrature(degree), space.triangulation().map
+        (starts, maps), (table, products) = _maps(cell_map, points), _tables(space.family, degree)
+        more = {"weights": weights, "products": products, "starts": starts, "maps": maps}
+        super().__init__(space.mesh.comm, space.cell_dofs, space.signs, table, **more)
+        self.cells = np.argsort(cell_map.is_curved, kind="stable").astype(np.int32)
 
 
 @dataclass
@@ -72,6 +92,11 @@ class CellForm:
     wind: FloatArray | None = None
     profile: FloatArray | None = None
 
+    def __add__(self, other: "CellForm") -> "CellForm":
+        """Return the sum with a form that has the same kernel, and brings the wind."""
+        assert other.kernel is self.kernel and self.wind is None and other.profile is None
+        return CellForm(self.kernel, self.tensor + other.tensor, other.wind, self.profile)
+
     def __call__(
         self, u: FloatArray, result: FloatArray | None = None, cells: IntArray | None = None
     ) -> FloatArray:
@@ -81,20 +106,16 @@ class CellForm:
         self._run(kernel.lib.add_action, cells, kernel.pointer(u), kernel.output(result))
         return result
 
-    def matrices(
-        self, size: int | None = None, plus: "CellMatrices | None" = None
-    ) -> "CellMatrices":
-        """Return its matrix in each cell.
+    def matrices(self, size: int, result: FloatArray | None = None) -> FloatArray:
+        """Return its matrices on each cell's first `size` DOFs, by themselves or added to others.
 
-        Args:
-            size: How many of a cell's DOFs to take, from the first on. By default, all.
-            plus: Matrices to add, which then set the size.
+        Their shape is (cells, trial DOFs, test DOFs).
         """
         kernel = self.kernel
-        size = size or kernel.rule.dofs
-        values = plus.values.copy() if plus else np.zeros((len(kernel.cells), size, size))
-        self._run(kernel.lib.add_matrices, kernel.cells, values.shape[1], kernel.output(values))
-        return CellMatrices(kernel, values)
+        result = np.zeros((len(kernel.cells), size, size)) if result is None else result
+        assert result.shape == (len(kernel.cells), size, size)
+        self._run(kernel.lib.add_matrices, kernel.cells, size, kernel.output(result))
+        return result
 
     def _run(self, function: Callable[..., None], cells: IntArray, *arguments: object) -> None:
         kernel = self.kernel
@@ -103,39 +124,12 @@ class CellForm:
         function(kernel.rule, form, kernel.pointer(cells, np.int32), len(cells), *arguments)
 
 
-@dataclass
-class CellMatrices:
-    """A matrix as the sum of one for each cell. Its product costs the same for any form.
-
-    Attributes:
-        kernel: The cells.
-        values: The entries, shape (cells, trial DOFs, test DOFs).
-    """
-
-    kernel: CellKernel
-    values: FloatArray
-
-    def __call__(self, u: FloatArray, result: FloatArray | None = None) -> FloatArray:
-        """Return the product with u, as a local vector or added to one."""
-        result = np.zeros(len(u)) if result is None else result
-        kernel, values = self.kernel, self.values
-        assert values.shape[1] == kernel.rule.dofs
-        kernel.lib.add_products(
-            kernel.rule,
-            kernel.pointer(values),
-            len(values),
-            kernel.pointer(u),
-            kernel.output(result),
-        )
-        return result
-
-
 def _maps(cell_map: CellMap, points: FloatArray) -> tuple[IntArray, FloatArray]:
     """Return each cell's first row, and rows of Piola's matrix P, its derivatives and |det J|.
 
     A straight cell has one row, and a curved cell has one for each point.
     """
-    starts = np.append(0, np.where(cell_map.is_curved, len(points), 1).cumsum())
+    starts = np.append(0, np.where(cell_map.is_curved, len(points), 1).cumsum()).astype(np.int64)
     maps = np.zeros((starts[-1], 4 + 8 + 1))
     maps[starts[:-1], :4] = cell_map.piola().reshape(4, -1).T
     maps[starts[:-1], -1] = np.abs(cell_map.determinants)
@@ -150,16 +144,16 @@ def _maps(cell_map: CellMap, points: FloatArray) -> tuple[IntArray, FloatArray]:
 
 
 @cache
-def _table(family: Family, degree: int) -> FloatArray:
-    """Return the reference basis at a rule's points, shape (DOFs, jets × points) with padding."""
-    values, *slopes = family.element.basix_element.tabulate(1, ref.quadrature(degree)[0])
+def _tables(family: Family, degree: int) -> tuple[FloatArray, FloatArray]:
+    """Return the reference basis for a rule.
+
+    Returns:
+        Its jets at the points, shape (DOFs, 6, points). And the integrals of their products, shape
+        (DOFs, 6, 6, DOFs and padding).
+    """
+    points, weights = ref.quadrature(degree)
+    values, *slopes = family.element.basix_element.tabulate(1, points)
     jets = np.concatenate([values, np.stack(slopes, axis=3).reshape(*values.shape[:2], 4)], axis=2)
-    return np.pad(jets.transpose(1, 2, 0).reshape(jets.shape[1], -1), (0, _PADDING))
-
-
-@cache
-def _products(family: Family, degree: int) -> FloatArray:
-    """Return the integrals of products of reference jets, shape (DOFs, 6 × 6, DOFs), padded."""
-    weights, size = ref.quadrature(degree)[1], family.element.dim
-    jets = _table(family, degree)[:, :-_PADDING].reshape(-1, 6, len(weights))
-    return np.tensordot(jets[:size] * weights, jets, (2, 2)).transpose(0, 1, 3, 2).copy()
+    jets = jets.transpose(1, 2, 0).copy()
+    padded = np.pad(jets, [(0, _PADDING), (0, 0), (0, 0)])
+    return jets, np.tensordot(jets * weights, padded, (2, 2)).transpose(0, 1, 3, 2).copy()

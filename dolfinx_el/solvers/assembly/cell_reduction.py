@@ -27,7 +27,7 @@ class CellReduction:
         self._module = CModule(subspace.comm, Path(__file__).with_suffix(".c"))
         self._comm, self._sizes = subspace.comm, (subspace.matrix.getSizes()[1],) * 2
         self._P, self._numbers = _local_rows(subspace)
-        self._dofs = dofs = subspace.space.coefficients.dofs[:, : subspace.used_dofs].copy()
+        self._dofs = dofs = subspace.space.cell_dofs[:, : subspace.used_dofs].copy()
         starts = np.arange(0, dofs.size + 1, dofs.shape[1], dtype=dofs.dtype)
         of_cells = _pattern(dofs.ravel(), starts, self._P.shape[0])
         self._unknowns = of_cells @ _pattern(self._P.indices, self._P.indptr, self._P.shape[1])

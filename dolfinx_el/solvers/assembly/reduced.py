@@ -22,7 +22,6 @@ from dolfinx_el.solvers.assembly.carrier_matrix import (
     global_numbers,
     has_interior_facets,
 )
-from dolfinx_el.solvers.assembly.cell_kernel import CellMatrices
 from dolfinx_el.solvers.assembly.cell_reduction import CellReduction
 from dolfinx_el.solvers.assembly.compiler import quick_form
 from dolfinx_el.solvers.petsc.garbage import return_freed_memory
@@ -31,7 +30,7 @@ from dolfinx_el.spaces.subspace import Subspace
 type Blocks = Sequence[Sequence[ufl.Form | None]]
 # Gives the entries that couple neighbouring cells, from the global number of each local DOF.
 type BetweenCells = Callable[[IntArray], Iterable[DenseBlocks]]
-type InCells = Callable[[int], CellMatrices]  # gives the cells' matrices on so many of their DOFs
+type InCells = Callable[[int], FloatArray]  # gives the cells' matrices on so many of their DOFs
 
 _MOST_FOR_PTAP = 16  # DOFs in a cell. With more, PETSc forms PᵀAP sooner as two products.
 
@@ -177,9 +176,9 @@ class ReducedForm:
         self._product: PETSc.Mat = None
         self._reduction: CellReduction | None = None
 
-    def assemble(self, in_cells: CellMatrices | None = None) -> PETSc.Mat:
+    def assemble(self, in_cells: FloatArray | None = None) -> PETSc.Mat:
         """Assemble with the current coefficients, plus any cells' matrices, and return the sum."""
-        total = self._reduced_sum(in_cells) if in_cells else self._reduced_form().copy()
+        total = self._reduced_form().copy() if in_cells is None else self._reduced_sum(in_cells)
         if self.matrix:
             total.copy(self.matrix, PETSc.Mat.Structure.SAME)
             total.destroy()
@@ -191,10 +190,10 @@ class ReducedForm:
             return_freed_memory(self._rows.matrix.getLocalSize()[0])
         return self.matrix
 
-    def _reduced_sum(self, in_cells: CellMatrices) -> PETSc.Mat:
+    def _reduced_sum(self, in_cells: FloatArray) -> PETSc.Mat:
         """Return a new matrix: PᵀAP for the cells' matrices, plus that of any form."""
         self._reduction = self._reduction or CellReduction(self._rows)
-        total = self._reduction(in_cells.values)
+        total = self._reduction(in_cells)
         if self.form:
             is_wider = self._between_cells or has_interior_facets(self._rows.comm, self.form)
             kinds = PETSc.Mat.Structure

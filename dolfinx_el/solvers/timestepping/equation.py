@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.solvers.assembly.cell_kernel import Action, CellMatrices
+from dolfinx_el.solvers.assembly.cell_kernel import Action
 from dolfinx_el.solvers.assembly.reduced import BetweenCells
 from dolfinx_el.spaces.subspace import Subspace
 
@@ -40,7 +40,10 @@ class Operator(Protocol):
         """Take K as it is now, and return whether it has changed since the last call."""
 
     def action(self, mass_factor: float, w: FloatArray, edges: bool) -> Action:
-        """Return mass_factor M + K + C(w) as they are now, with or without the edge terms."""
+        """Return mass_factor M + K + C(w), with or without the edge terms.
+
+        Later changes of K and w leave the result as it is.
+        """
 
     def form(self, mass_factor: fem.Constant, w: fem.Function) -> ufl.Form:
         """Return the part of that operator's matrix that DOLFINx is to assemble."""
@@ -48,15 +51,8 @@ class Operator(Protocol):
     def edge_matrix(self, w: fem.Function) -> BetweenCells | None:
         """Return the part between the cells, which reads the wind at each assembly."""
 
-    def frozen(
-        self, mass_factor: float, w: FloatArray, edges: bool
-    ) -> tuple[Action, CellMatrices | None]:
-        """Return the operator for a factorisation.
-
-        Returns:
-            An `action` that later changes of K and w leave as it is. And the cells' matrices, if
-            any, that make up the whole matrix together with `form` and `edge_matrix`.
-        """
+    def cell_matrices(self, mass_factor: float, w: FloatArray, size: int) -> FloatArray | None:
+        """Return the rest of the matrix, if any, on each cell's first `size` DOFs."""
 
 
 class Equation(NamedTuple):

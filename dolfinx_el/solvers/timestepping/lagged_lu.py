@@ -205,9 +205,10 @@ class LaggedLU:
             self._mass_factor.value = self.tally.shift
             if self._compiled_jacobian:
                 equation.u.x.array[:] = self.point.x.array
-            linear, in_cells = equation.operator.frozen(self.tally.shift, self.wind.x.array, edges)
+            operator, given = equation.operator, (self.tally.shift, self.wind.x.array)
+            in_cells = operator.cell_matrices(*given, equation.subspace.used_dofs)
             self.inverse.solver.setOperators(self._matrix(edges).assemble(in_cells))
-            self._factorised = linear
+            self._factorised = linear = operator.action(*given, edges)
             if self._compiled_jacobian:
                 jacobian = local_matrix(self._compiled_jacobian)
                 self._factorised = lambda y: linear(y) + jacobian @ y
