@@ -57,9 +57,11 @@ def settable[Class: type](*live: str) -> Callable[[Class], Class]:
 
 def _is_same(new: object, old: object) -> bool:
     """Compare plain values by equality and all else, such as arrays and forms, by identity."""
+    if new is old:
+        return True
     if isinstance(new, list | tuple) and isinstance(old, list | tuple):
         return len(new) == len(old) and all(map(_is_same, new, old))
     if isinstance(new, dict) and isinstance(old, dict):
         return new.keys() == old.keys() and all(_is_same(new[key], old[key]) for key in new)
     plain = isinstance(new, str | Number) and isinstance(old, str | Number)
-    return new is old or (plain and new == old)
+    return plain and new == old

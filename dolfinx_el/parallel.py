@@ -32,13 +32,17 @@ class _Block:
 _enclosing: ContextVar[_Block | None] = ContextVar("enclosing", default=None)
 
 
-@contextlib.contextmanager
-def collective(comm: MPI.Comm) -> Iterator[None]:
+def collective(comm: MPI.Comm) -> contextlib.AbstractContextManager[None]:
     """Raise on every rank an error that the block raises on any.
 
     The block must not communicate: a rank that has left it would keep the others waiting. The
     exception is a call that itself begins with such a block, as `evaluate` in a user's function.
     """
+    return contextlib.nullcontext() if comm.size == 1 else _sharing_errors(comm)
+
+
+@contextlib.contextmanager
+def _sharing_errors(comm: MPI.Comm) -> Iterator[None]:
     outer = _enclosing.get()
     if outer and same_ranks(comm, outer.comm):
         outer.shared = outer.shared or _meet(outer.comm, None, leaving=False)
@@ -58,8 +62,6 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
 
 def _meet(comm: MPI.Comm, error: Exception | None, leaving: bool) -> Exception | None:
     """Return the first rank's error, or one of its own if only some ranks are leaving a block."""
-    if comm.size == 1:
-        return error
     state = [comm.size if error is None else comm.rank, leaving, not leaving]
     first, all_leave, all_stay = total(comm, state, MPI.MIN).tolist()
     if first < comm.size:
@@ -111,15 +113,22 @@ def _portable(error: Exception) -> Exception:
 
 def anywhere(comm: MPI.Comm, condition: npt.ArrayLike) -> bool:
     """Return whether any entry of `condition` holds on any rank."""
-    here = bool(np.asarray(condition).any())
+    here = condition if isinstance(condition, bool) else bool(np.asarray(condition).any())
     return here if comm.size == 1 else bool(total(comm, here, MPI.LOR))
 
 
 def total(comm: MPI.Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> np.ndarray:
     """Return the entrywise sum (or other reduction) of an array over all ranks."""
     result = np.array(values, order="C")
-    comm.Allreduce(MPI.IN_PLACE, result, op)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op)
     return result
+
+
+def largest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
+    """Return the largest magnitude of any rank's values: 0 without any, and NaN if one is NaN."""
+    here = float(np.abs(values).max(initial=0))
+    return here if comm.size == 1 else float(np.max(comm.allgather(here)))
 
 
 def offset(comm: MPI.Comm, count: int) -> int:

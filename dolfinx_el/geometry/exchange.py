@@ -29,9 +29,10 @@ class Numbering(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """A stretch of an exchange's entries.
+    """A stretch of an exchange's entries that have copies.
 
     Attributes:
+        start: Where it begins.
         size: How many.
         vector: DOLFINx's link between the ranks' copies, if there can be any.
         members: The entries that this rank owns in DOLFINx's eyes, of those that a seam ties.
@@ -39,6 +40,7 @@ class _Part(NamedTuple):
         set_count: The number of sets on all ranks.
     """
 
+    start: int
     size: int
     vector: la.Vector | None = None
     members: IntArray = np.zeros(0, dtype=int)
@@ -60,20 +62,21 @@ class Exchange:
         counts = (index_map.size_local, index_map.num_ghosts) if index_map else (0, 0)
         self.comm, self.size = comm, block_size * sum(counts)
         self.owned: BoolArray = np.arange(self.size) < block_size * counts[0]
-        vector = la.vector(index_map, block_size) if index_map and comm.size > 1 else None
-        self._parts = [_Part(self.size, vector)]
+        self._parts: list[_Part] = []
+        if index_map and comm.size > 1:
+            self._parts = [_Part(0, self.size, la.vector(index_map, block_size))]
 
     @classmethod
     def private(cls, comm: MPI.Comm, size: int) -> "Exchange":
         """Return an exchange of entries that have no copies."""
         alone = cls(comm, None)
-        alone.size, alone.owned, alone._parts = size, np.ones(size, dtype=bool), [_Part(size)]
+        alone.size, alone.owned = size, np.ones(size, dtype=bool)
         return alone
 
     def __add__(self, other: "Exchange") -> "Exchange":
         """Return the exchange of this one's arrays, followed by the other's."""
         both = Exchange(self.comm, None)
-        both._parts = self._parts + other._parts
+        both._parts = self._parts + [p._replace(start=self.size + p.start) for p in other._parts]
         both.owned, both.size = np.append(self.owned, other.owned), self.size + other.size
         return both
 
@@ -86,7 +89,7 @@ class Exchange:
         np.maximum.at(last, result.sets[members], numbers)
         result.owned = self.owned.copy()
         result.owned[members] = numbers == total(self.comm, last, MPI.MAX)[result.sets[members]]
-        (part,) = self._parts
+        (part,) = self._parts or [_Part(0, self.size)]
         result._parts = [part._replace(members=members, sets=result.sets[members], set_count=count)]
         return result
 
@@ -118,8 +121,7 @@ class Exchange:
         listed = np.zeros(self.size, dtype=bool)
         for some in entries:
             listed[some] = True
-        has_copies = any(part.vector or part.set_count for part in self._parts)
-        return self.sum(listed) > 0 if has_copies else listed
+        return self.sum(listed) > 0 if self._parts else listed
 
     def number(self, selected: BoolArray) -> Numbering:
         """Number the entries that their owners select, rank by rank."""
@@ -130,8 +132,7 @@ class Exchange:
 
     def _scatter(self, result: FloatArray, add: bool) -> FloatArray:
         """Make an array consistent in place, and return it."""
-        start = 0
-        for size, vector, members, sets, set_count in self._parts:
+        for start, size, vector, members, sets, set_count in self._parts:
             part = result[start : start + size]
             if vector:
                 vector.array[:] = part
@@ -148,7 +149,6 @@ class Exchange:
             if vector:
                 vector.scatter_forward()
                 part[:] = vector.array
-            start += size
         return result
 
 

@@ -21,7 +21,8 @@ class LocalForest:
     """
 
     def __init__(self, size: int, tails: IntArray, heads: IntArray) -> None:
-        self.count, self.labels, self._parents = _search(size, tails, heads)
+        self.count, self.labels, self._parents, depth = _search(size, tails, heads)
+        self._doublings = depth.bit_length()
         link_to_parent = np.full(size, -1, dtype=np.int32)
         for child, parent in ((heads, tails), (tails, heads)):
             links = np.flatnonzero(self._parents[child] == parent)
@@ -51,9 +52,8 @@ class LocalForest:
     def _ancestors(self) -> Iterator[IntArray]:
         """Yield each node's ancestor 1, 2, 4, ... generations back, until none has one."""
         ancestors = self._parents.astype(np.intp)
-        while ancestors.min() < len(ancestors) - 1:
-            yield ancestors
-            ancestors = ancestors[ancestors]
+        for doubling in range(self._doublings):
+            yield (ancestors := ancestors.take(ancestors) if doubling else ancestors)
 
 
 class Forest:
@@ -91,6 +91,8 @@ class Forest:
     def integrate(self, differences: FloatArray) -> FloatArray:
         """Return node values that rise by `differences` along the links, from arbitrary levels."""
         values = self._spread(self._local.integrate(differences))
+        if not self._coarse.branches.size:
+            return values
         gaps = (self._nodes.forward(values) - values)[self._joints]
         levels = self._coarse.integrate(concatenated(self._nodes.comm, gaps))
         values[self._active] += levels[self._trees]
@@ -101,6 +103,8 @@ class Forest:
 
         This is the transpose of `integrate`. The sinks of each component must sum to zero.
         """
+        if not self._coarse.branches.size:
+            return self._local.route(sinks[self._active])
         totals = sum_by_index(self._local.labels, sinks[self._active], self._local.count)
         crossings = self._coarse.route(concatenated(self._nodes.comm, totals))
         handed_over = np.zeros(self._nodes.size)
@@ -114,19 +118,22 @@ class Forest:
         return spread
 
 
-def _search(size: int, tails: IntArray, heads: IntArray) -> tuple[int, IntArray, IntArray]:
-    """Return the number of components, and each node's component and parent.
+def _search(size: int, tails: IntArray, heads: IntArray) -> tuple[int, IntArray, IntArray, int]:
+    """Return the number of components, each node's component and parent, and the greatest depth.
 
     An extra last node is the parent of every root and of itself, so one search covers all.
     """
     if not len(tails):
-        return size, np.arange(size), np.full(size + 1, size)
+        return size, np.arange(size), np.full(size + 1, size), 0
     graph = scatter_matrix(tails, heads, 1.0, (size + 1, size + 1))
     count, labels = csgraph.connected_components(graph, directed=False)
     roots = np.empty(count - 1, dtype=np.int32)
     roots[labels[:size]] = np.arange(size)
     graph.indptr[-1] += len(roots)  # which gives the extra node its links
     links = np.ones(graph.indptr[-1]), np.append(graph.indices, np.sort(roots)), graph.indptr
-    _, parents = csgraph.breadth_first_order(sparse.csr_array(links, graph.shape), size, False)
+    order, parents = csgraph.breadth_first_order(sparse.csr_array(links, graph.shape), size, False)
     parents[size] = size
-    return int(count) - 1, labels[:size], parents
+    node, depth = order[-1], 0  # which the search has reached last
+    while (node := parents[node]) != size:
+        depth += 1
+    return int(count) - 1, labels[:size], parents, depth

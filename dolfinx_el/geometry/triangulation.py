@@ -243,8 +243,9 @@ class Triangulation:
     def sum_by_piece(self, values: np.ndarray, cells: IntArray | slice = slice(None)) -> FloatArray:
         """Return the sum over each piece, and over all ranks, of one value for each of `cells`."""
         sums = np.zeros((self.forest.count, *values.shape[1:]))
-        pieces = self.forest.labels[self.cell_faces[cells, 0]]
-        np.add.at(sums, pieces, values.astype(float, copy=False))
+        if len(sums) == 1:
+            return total(self.comm, sums + values.sum(axis=0))
+        np.add.at(sums, self.pieces[cells], values.astype(float, copy=False))
         return total(self.comm, sums)
 
     def has_moved(self) -> bool:
@@ -282,6 +283,11 @@ def cell_of(sides: IntArray) -> IntArray:
 def local_edge(sides: IntArray) -> IntArray:
     """Return which of its cell's three edges each side is."""
     return sides % 3
+
+
+def as_entities(sides: IntArray) -> IntArray:
+    """Return sides as DOLFINx names them: by their cell and local edge, shape (sides, 2)."""
+    return np.column_stack(np.divmod(sides, 3)).astype(np.int32)
 
 
 def check_kind(mesh: Mesh) -> None:

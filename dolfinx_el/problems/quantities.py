@@ -12,8 +12,8 @@ from dolfinx_el.elements.families import stream_family
 from dolfinx_el.geometry.forest import Forest
 from dolfinx_el.geometry.lines import upstream_sides
 from dolfinx_el.geometry.markers import Where, locate_sides
-from dolfinx_el.geometry.triangulation import Triangulation, cell_of, local_edge
-from dolfinx_el.parallel import anywhere, total
+from dolfinx_el.geometry.triangulation import Triangulation
+from dolfinx_el.parallel import anywhere, largest, total
 from dolfinx_el.solvers.assembly.reduced import integrate
 from dolfinx_el.spaces.create import interpolate
 from dolfinx_el.spaces.function_space import functionspace, require_ours
@@ -38,8 +38,7 @@ def flux(u: fem.Function, where: Where) -> float:
         if anywhere(triangulation.comm, ~inner):
             raise ValueError("`where` mixes boundary and interior facets. Ask for each flux apart.")
         sides = upstream_sides(triangulation, sides)
-    space = u.function_space
-    dofs = space.dofmap.list[cell_of(sides), space.family.local_dofs(1)[local_edge(sides), 0]]
+    dofs = u.function_space.edge_dofs(sides)[:, 0]
     return float(total(triangulation.comm, triangulation.outward.ravel()[sides] @ u.x.array[dofs]))
 
 
@@ -75,8 +74,7 @@ def stream_function(u: fem.Function) -> fem.Function:
     values -= _at_leftmost(triangulation, values, forest.labels[vertices], forest.count)
 
     rises = (values[:, ref.EDGE_END] - values[:, ref.EDGE_START]) * triangulation.directions
-    largest = total(mesh.comm, np.abs(dofs).max(initial=0), MPI.MAX)
-    if anywhere(mesh.comm, np.abs(rises - fluxes) > 1e-7 * largest):
+    if largest(mesh.comm, rises - fluxes) > 1e-7 * largest(mesh.comm, dofs):
         raise ValueError(
             "This velocity has no single-valued stream function: it is not divergence-free, or a "
             "hole has a net flux. Plot the velocity itself to see its streamlines."

@@ -78,5 +78,5 @@ class StokesEigenproblem(Eigenproblem):
             fluid.diffusion(ufl.TrialFunction(self.V), ufl.TestFunction(self.V)),
             self._subspace,
             *self._settings,
-            in_cells=lambda: (fluid.in_cells(), fluid.in_cells(mass=1, viscosity=0)),
+            in_cells=lambda: (fluid.in_cells(), fluid.mass),
         )

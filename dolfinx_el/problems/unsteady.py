@@ -6,7 +6,6 @@ from collections.abc import Generator, Iterator, Sequence
 
 from petsc4py import PETSc
 
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from tqdm import tqdm
@@ -28,7 +27,7 @@ from dolfinx_el.problems.scalars.coupling import BuoyancyFrequency
 from dolfinx_el.problems.scalars.in_time import scalar_field
 from dolfinx_el.problems.scalars.scalar import Scalar, checked_scalars
 from dolfinx_el.problems.scalars.transport import ScalarTransport
-from dolfinx_el.solvers.assembly.watched import WatchedVector, terminals
+from dolfinx_el.solvers.assembly.watched import terminals
 from dolfinx_el.solvers.petsc.options import Settings
 from dolfinx_el.solvers.timestepping import saved_state
 from dolfinx_el.solvers.timestepping.equation import Equation
@@ -116,14 +115,13 @@ class UnsteadyNavierStokesProblem(Forces):
         self.u, subspace = flow.u, DivergenceFreeSubspace(V, boundary.essential)
         flow.subspace = subspace
 
-        v = ufl.TestFunction(V)
         me = weakref.proxy(self)  # so that dropping the problem frees it at once
         equation = Equation(  # the momentum equation, over the density
             flow.u,
             subspace,
             Momentum(V, fluid, inertia),
             wind=flow.u,
-            load=forcing.work(v / fluid.rho),
+            load=lambda: forcing.vector(float(fluid.rho)),
             terms=1 / fluid.rho * flow.terms.form if flow.terms else None,
             read_conditions=lambda t: me._read_conditions(t),
             read=lambda t: me._read(t),
@@ -144,9 +142,7 @@ class UnsteadyNavierStokesProblem(Forces):
         self._read_conditions(self.t)
         self._read(self.t)
         forcing.set_body_force(u0, self.t, "The initial velocity u0")
-        moments = WatchedVector(forcing.work(v), forcing.load.density)
-        moments.update()
-        velocity.start(moments.local)
+        velocity.start(forcing.vector(1.0))
 
     @property
     def p(self) -> fem.Function:

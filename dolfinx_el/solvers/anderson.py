@@ -6,18 +6,20 @@ any inner product, so its iterates need not depend on the basis, nor on the part
 method, time steps and adjoints all use it, and factorise anew when it stalls.
 """
 
-from collections import deque
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import total
 
 _DEPTH = 10  # iterates that are combined. More converge sooner, but each costs two vectors
+_RIDGE = 1e-12 * np.eye(_DEPTH)  # for corrections that are nearly dependent
 _MOST_ITERATIONS = 60
 _WINDOW = 3  # iterations over which the gain is averaged, since single ones are erratic
 LEAST_GAIN = 1.5  # at a slower rate, a new factorisation is usually the cheaper way
@@ -65,31 +67,31 @@ def accelerate(
         least_gain: The iteration has stalled if its `gain` falls below this, or if a correction is
             zero, or larger than the first.
     """
-    corrected: deque[FloatArray] = deque(maxlen=_DEPTH)
-    corrections: deque[FloatArray] = deque(maxlen=_DEPTH)
-    gram = np.zeros((0, 0))
+    # Each iteration takes a row of these, and from `_DEPTH` on that of the oldest.
+    corrections, corrected = np.empty((2, _DEPTH, len(x)))
+    gram = np.empty((_DEPTH, _DEPTH))
     sizes: tuple[float, ...] = ()
-    for _ in range(_MOST_ITERATIONS):
-        corrections.append(correction := correct(x))
-        weighed, count = weigh(correction), len(corrections)
-        dropped = len(gram) + 1 - count  # the oldest correction, once there are `_DEPTH`
-        older, gram = gram[dropped:, dropped:], np.empty((count, count))
-        gram[:-1, :-1] = older
-        gram[-1] = gram[:, -1] = total(comm, [other @ weighed for other in corrections])
-        norms = np.sqrt(np.abs(gram.diagonal()))
-        yield (last := Iterate(x, correction, sizes := (*sizes, float(norms[-1]))))
+    for index in range(_MOST_ITERATIONS):
+        row, count = index % _DEPTH, min(index + 1, _DEPTH)
+        corrections[row] = correction = correct(x)
+        gram[row, :count] = gram[:count, row] = total(comm, corrections[:count] @ weigh(correction))
+        yield (last := Iterate(x, correction, sizes := (*sizes, math.sqrt(abs(gram[row, row])))))
         is_slow = len(sizes) > _WINDOW and last.size > 0 and last.gain < least_gain
         if is_slow or not 0 < last.size <= min(sizes[0], 1e300):
             return
-        # The weights sum to one, and minimise the same combination of the corrections.
-        cosines = gram / norms / norms[:, None] + 1e-12 * np.eye(count)
-        weights = np.linalg.solve(cosines, last.size / norms) * last.size / norms
-        corrected.append(x + correction)
-        x = combine(weights / weights.sum(), corrected)
+        corrected[row] = x = x + correction
+        if count > 1:  # The weights sum to one, and minimise that combination of the corrections.
+            norms = np.sqrt(np.abs(gram.diagonal()[:count]))
+            cosines = gram[:count, :count] / norms / norms[:, None] + _RIDGE[:count, :count]
+            weights = dgesv(cosines, last.size / norms)[2] * last.size / norms
+            x = combine(weights / weights.sum(), corrected)
 
 
 def combine(weights: Iterable[float], vectors: Iterable[FloatArray]) -> FloatArray:
-    """Return a linear combination of at least one vector, and of as many as there are weights."""
+    """Return a linear combination of at least one vector, and of as many as there are weights.
+
+    Unlike BLAS, this rounds an entry alike wherever it lies, so ghosts stay equal to their owners.
+    """
     terms = (weight * vector for weight, vector in zip(weights, vectors, strict=False))
     result = next(terms)
     for term in terms:

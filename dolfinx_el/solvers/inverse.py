@@ -31,6 +31,7 @@ class Inverse:
     ) -> None:
         self._options, self._unknowns = options, Unknowns(subspaces)
         self._b, self._x = self._unknowns.create_vector(), self._unknowns.create_vector()
+        self._load: PETSc.Vec | None = None
         self._good_state: object = None  # the matrices of the last solve, if that succeeded
         self.solver = solver or PETSc.KSP().create(self._unknowns.comm)
         if not solver:
@@ -66,6 +67,7 @@ class Inverse:
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         x.zeroEntries()  # which ksp_initial_guess_nonzero would start from
-        load = b.copy()  # if PETSc raises, this vector stays locked
+        # If PETSc raises, the load stays locked. So it is a copy, which only a success gives back.
+        load, self._load = b.copy(self._load), None
         (self.solver.solveTranspose if transposed else self.solver.solve)(load, x)
-        load.destroy()
+        self._load = load

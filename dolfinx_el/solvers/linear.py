@@ -12,7 +12,7 @@ from dolfinx.mesh import EntityMap
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.attributes import settable
-from dolfinx_el.parallel import anywhere
+from dolfinx_el.parallel import anywhere, largest
 from dolfinx_el.solvers.assembly.cell_kernel import CellForm
 from dolfinx_el.solvers.assembly.reduced import (
     Blocks,
@@ -242,7 +242,7 @@ class LinearProblem(System):
         return max(block.norm(PETSc.NormType.INFINITY) for block in blocks)
 
     def _largest(self, vectors: Sequence[FloatArray]) -> float:
-        return max(self._comm.allgather(max(np.abs(v).max(initial=0) for v in vectors)))
+        return largest(self._comm, np.concatenate(vectors))
 
     def _residuals(self) -> list[FloatArray]:
         if not anywhere(self._comm, [w.x.array.any() for w in self._functions]):

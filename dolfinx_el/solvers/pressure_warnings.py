@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.parallel import anywhere, total, warn
+from dolfinx_el.parallel import anywhere, largest, total, warn
 from dolfinx_el.solvers.assembly.reduced import ReducedBlocks
 from dolfinx_el.solvers.pressure_nullspace import is_scalar_beside
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
@@ -73,8 +72,7 @@ def check_pins(
         if not is_multiplier or not pressures.has_given_dofs:
             continue
         flux = sum(  # a bound on that through a cell's edges
-            block.norm(PETSc.NormType.INFINITY)
-            * total(pressures.comm, np.abs(u.x.array).max(initial=0), MPI.MAX)
+            block.norm(PETSc.NormType.INFINITY) * largest(pressures.comm, u.x.array)
             for block, subspace, u in zip(operator.blocks[j], subspaces, solution, strict=True)
             if block and isinstance(subspace, ConstrainedSubspace)
         )

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.parallel import anywhere
+from dolfinx_el.parallel import anywhere, largest
 from dolfinx_el.solvers.assembly.cell_kernel import GRADIENT, ONE, VALUE, CellForm, CellKernel
 from dolfinx_el.solvers.assembly.reduced import ReducedForm
 from dolfinx_el.solvers.inverse import Inverse
@@ -40,7 +40,7 @@ def impose_by_projection(subspace: Subspace, u: fem.Function) -> None:
         return
     change.x.scatter_forward()
     change.x.array[:] = u.x.array - change.x.array
-    size = max(subspace.comm.allgather(np.abs(u.x.array).max(initial=0)))
+    size = largest(subspace.comm, u.x.array)
     if anywhere(subspace.comm, np.abs(change.x.array) > 1e-8 * size):
         V, gradient = subspace.space, GRADIENT.reshape(4, 6)
         product = gradient.T @ gradient + VALUE.T @ VALUE / subspace.triangulation.area

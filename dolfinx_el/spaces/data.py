@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.cell_map import adjugate, apply
-from dolfinx_el.geometry.triangulation import Triangulation, cell_of, local_edge
+from dolfinx_el.geometry.triangulation import Triangulation, as_entities
 from dolfinx_el.parallel import anywhere, collective, concatenated, warn_if_ranks_differ
 
 type Data = float | Sequence[float] | FloatArray | Callable[..., object] | ufl.core.expr.Expr
@@ -126,7 +126,7 @@ class Sampler:
         """Return values at `parameters` along each side's edge, shape (*shape, sides, points)."""
         values = self._evaluate(
             self._compile(parameters[:, None]),
-            np.column_stack([cell_of(sides), local_edge(sides)]),
+            as_entities(sides) if _is_ufl(self.data) else sides,
             partial(self.triangulation.points_along, sides, parameters),
             len(parameters),
         )
@@ -150,6 +150,8 @@ class Sampler:
         return values
 
     def _compare_ranks(self) -> None:
+        if self.triangulation.comm.size == 1:
+            return
         numbers = [self.data] if isinstance(self.data, np.ndarray) else []
         if _is_ufl(self.data):
             numbers = [c.value for c in ufl.algorithms.analysis.extract_constants(self.data)]
@@ -182,8 +184,9 @@ class Sampler:
         x = np.zeros((2, 0, count))
         if anywhere(comm, is_function := expression is None and callable(self.data)):
             x = locate()
-            borrowed = concatenated(comm, x[:, :1].swapaxes(0, 1))[:1].swapaxes(0, 1)
-            x = x if len(entities) else borrowed
+            if anywhere(comm, not len(entities)):
+                borrowed = concatenated(comm, x[:, :1].swapaxes(0, 1))[:1].swapaxes(0, 1)
+                x = x if len(entities) else borrowed
         with collective(comm):
             if expression is not None and len(entities):
                 values = expression.eval(self.triangulation.mesh, entities)

@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_el.arrays import IntArray
 from dolfinx_el.elements.families import FAMILIES, Family, find_family
 from dolfinx_el.geometry.exchange import Exchange
-from dolfinx_el.geometry.triangulation import Triangulation, check_kind
+from dolfinx_el.geometry.triangulation import Triangulation, cell_of, check_kind, local_edge
 from dolfinx_el.parallel import anywhere
 
 LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
@@ -45,6 +45,10 @@ class FunctionSpace(fem.FunctionSpace):
     def signs(self) -> IntArray:
         """−1 where one of those is minus the reference basis's coefficient, and otherwise 1."""
         return self.family.signs(self._triangulation.directions)
+
+    def edge_dofs(self, sides: IntArray) -> IntArray:
+        """Return the local DOFs on the sides' edges, shape (sides, DOFs on an edge)."""
+        return self.cell_dofs[cell_of(sides)[:, None], self.family.local_dofs(1)[local_edge(sides)]]
 
     @cached_property
     def pressures(self) -> fem.FunctionSpace:

@@ -49,7 +49,7 @@ def check_a_random_form(element, middles, seed):
     by_points = constant(u.x.array)  # whereas its matrices in straight cells take no quadrature
     noise = 1e-12 * np.abs(by_points).max(initial=0)
     np.testing.assert_allclose(times_matrices(constant, V, u), by_points, atol=noise)
-    in_two_goes = form(u.x.array, form(u.x.array, cells=cells[::3]), np.delete(cells, cells[::3]))
+    in_two_goes = form(u.x.array, form(u.x.array, cells=cells[::3]), np.delete(cells, np.s_[::3]))
     for found in (form(u.x.array), times_matrices(form, V, u), in_two_goes):
         np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max(initial=0))
 

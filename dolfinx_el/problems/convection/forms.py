@@ -31,7 +31,7 @@ class ConvectiveForm(NamedTuple):
     Attributes:
         integrand: Gives it from w, u and v.
         tensor: The same on their jets, shape (6, 6, 6).
-        degree: Gives the least degree of its quadrature rule.
+        degree: Gives the degree of its quadrature rule.
         is_upwinded: Whether it has the term on the edges between cells.
         boundary_flux: Gives the vector that integration by parts leaves on the boundary, if any.
     """

@@ -17,7 +17,7 @@ from dolfinx.mesh import meshtags
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.geometry.triangulation import Triangulation, cell_of, local_edge
+from dolfinx_el.geometry.triangulation import Triangulation
 from dolfinx_el.parallel import anywhere, total, warn
 from dolfinx_el.problems.conditions import Pressure
 from dolfinx_el.problems.flow.boundary import Boundary
@@ -53,7 +53,8 @@ class Inflow:
     """
 
     def __init__(self, space: FunctionSpace, boundary: Boundary, nu: fem.Constant) -> None:
-        self._space, self._nu, self._inlets = space, nu, list(boundary.velocities.values())
+        self._space, self._nu = space, nu
+        self._inlets = [(bc, space.edge_dofs(bc.sides)) for bc in boundary.velocities.values()]
         self._triangulation = triangulation = boundary.triangulation
         self._kinds = _classify(boundary, space.family.order)
         marks = triangulation.edges.sum_at(triangulation.boundary_edges, self._kinds)
@@ -79,15 +80,12 @@ class Inflow:
 
     def inlet_data_on(self, triangulation: Triangulation) -> FloatArray:
         """Return the DOFs that `inlet_data` would have on the mesh, perhaps after it has moved."""
-        space, data = self._space, np.zeros(self._space.dofs.size)
-        for inlet in self._inlets:
-            sides = inlet.sides
-            values = Sampler(triangulation, inlet.value, (2,), "The boundary value").on_sides(sides)
-            on_edges = space.family.local_dofs(1)[local_edge(sides)]
-            dofs = space.dofmap.list[cell_of(sides)[:, None], on_edges]
-            along = np.sum(values * triangulation.tangents_along(sides), axis=0)
-            data[dofs] = along @ ref.EDGE_MOMENTS[: dofs.shape[1]].T
-        return space.dofs.sum(data)
+        data = np.zeros(self._space.dofs.size)
+        for inlet, dofs in self._inlets:
+            values = Sampler(triangulation, inlet.value, (2,), "The boundary value")
+            along = values.on_sides(inlet.sides) * triangulation.tangents_along(inlet.sides)
+            data[dofs] = (along[0] + along[1]) @ ref.EDGE_MOMENTS[: dofs.shape[1]].T
+        return self._space.dofs.sum(data)
 
     def form(self, w: fem.Function, u: Expression, v: Expression) -> ufl.Form:
         """Return the part that is linear in u."""

@@ -13,7 +13,7 @@ from dolfinx_el.problems.convection.inflow import Inflow
 from dolfinx_el.problems.convection.upwind_flux import UpwindFlux
 from dolfinx_el.problems.flow.boundary import Boundary
 from dolfinx_el.problems.flow.fluid import Fluid
-from dolfinx_el.solvers.assembly.cell_kernel import Action, CellForm
+from dolfinx_el.solvers.assembly.cell_kernel import Action, CellForm, CellKernel
 from dolfinx_el.solvers.assembly.compiler import quick_form
 from dolfinx_el.solvers.assembly.reduced import BetweenCells, local_vector
 from dolfinx_el.spaces.function_space import FunctionSpace
@@ -26,7 +26,7 @@ class Convection:
         space: The velocity space.
         boundary: The flow's conditions.
         form: How it is written.
-        fluid: The fluid, whose quadrature rule it shares.
+        fluid: The fluid.
 
     Attributes:
         edges: The term on the edges between cells, if there is one. No UFL form holds it. It
@@ -37,11 +37,9 @@ class Convection:
     def __init__(
         self, space: FunctionSpace, boundary: Boundary, form: ConvectiveForm, fluid: Fluid
     ) -> None:
-        self._space, self._form, self._kernel, self._degree = (
-            space,
-            form,
-            fluid.kernel,
-            fluid.degree,
+        self._space, self._form, self._degree = space, form, form.degree(space.family)
+        self._kernel = (
+            fluid.kernel if fluid.degree == self._degree else CellKernel(space, self._degree)
         )
         self._tensor = np.pad(self._form.tensor, [(0, 2), (0, 0), (0, 0)])  # no ONE or PROFILE
         self.edges = UpwindFlux(space, boundary.triangulation) if self._form.is_upwinded else None

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.parallel import total, warn_if_ranks_differ
+from dolfinx_el.parallel import anywhere, total, warn_if_ranks_differ
 from dolfinx_el.problems.flow.time_dependence import at_time
 from dolfinx_el.solvers.assembly.cell_kernel import (
     GRADIENT,
@@ -35,14 +35,15 @@ class Fluid:
 
     Args:
         t: The time, unless the flow is steady.
-        least_degree: That of the quadrature rule which the convection needs.
+        degree: That of the convection's quadrature rule. A uniform viscosity and the mass take
+            the same rule if it is exact for them, so that one pass over the cells serves all.
 
     Attributes:
         rho: The density, as a Constant.
         nu: The mean kinematic viscosity, as a Constant.
         profile: The viscosity over its mean: 1, or a function at the points of `dx`.
         dx: The measure for integrals of the profile.
-        degree: That of the one rule by which the kernel integrates all the terms in the cells.
+        degree: That of the kernel's rule.
     """
 
     def __init__(
@@ -52,7 +53,7 @@ class Fluid:
         rho: Density,
         symmetric_gradient: bool,
         t: float | None = None,
-        least_degree: int = 0,
+        degree: int = 0,
     ) -> None:
         self._space, self._triangulation = space, space.triangulation()
         self.symmetric_gradient = bool(symmetric_gradient)
@@ -60,11 +61,15 @@ class Fluid:
         self._diffusion = np.einsum("w,iju,ijv->wuv", PROFILE, strain, GRADIENT)
         self.rho, self.nu = fem.Constant(space.mesh, 1.0), fem.Constant(space.mesh, 1.0)
         self.profile: fem.Function | float = 1.0
-        self.degree = max(2 * space.family.element.embedded_superdegree, least_degree)
+        self._last: Sampler | None = None
+        exact, is_uniform = (
+            2 * space.family.element.embedded_superdegree,
+            self._sample(nu, t).is_uniform,
+        )
+        self.degree = exact if anywhere(space.mesh.comm, not is_uniform) else max(exact, degree)
         # No rule is exact on curved cells, and UFL would choose one by the other terms of each
         # form. The forces would then come from another equation than the one that was solved.
         self.dx = ufl.dx(degree=self.degree) if self._triangulation.map.is_quadratic else ufl.dx
-        self._last: Sampler | None = None
         self._profile_values: np.ndarray | None = None  # shape (owned cells, points)
         self._watch = Watch(space.mesh.comm, self.nu)
         self.update(nu, rho, t)
@@ -75,6 +80,10 @@ class Fluid:
         Returns:
             Whether a constant viscosity has come to vary, so that forms must be made anew.
         """
+        held, are_numbers = (self.nu.value, self.rho.value), {type(nu), type(rho)} <= {int, float}
+        is_same = are_numbers and self._profile_values is None and (nu, rho) == held
+        if not anywhere(self._triangulation.comm, not is_same):
+            return False
         density = Sampler(self._triangulation, rho, (), "The density rho")
         if not density.is_uniform:
             raise ValueError("The density rho must be a number or a Constant: it cannot vary.")
@@ -111,7 +120,7 @@ class Fluid:
     def in_cells(self, mass: float = 0.0, viscosity: float = 1.0) -> CellForm:
         """Return mass × (u, v) + viscosity × `diffusion` for the kernel, as they are now."""
         tensor = mass * _MASS + viscosity * float(self.nu) * self._diffusion
-        return CellForm(self.kernel, tensor, None, self._profile_values if viscosity else None)
+        return CellForm(self.kernel, tensor, None, self._profile_values)
 
     def dynamic_viscosity(self) -> Data:
         """Return ρν as data that has values on the boundary too."""
@@ -123,6 +132,11 @@ class Fluid:
         moments = values @ (ref.orthonormal(field.ufl_element().degree, points) * weights).T
         field.x.array[field.function_space.dofmap.list[: len(values)]] = moments
         return field
+
+    @cached_property
+    def mass(self) -> CellForm:
+        """(u, v), for the kernel."""
+        return CellForm(self.kernel, _MASS)
 
     @cached_property
     def kernel(self) -> CellKernel:

@@ -1,12 +1,18 @@
 """The body force and the tractions that drive a flow."""
 
+from functools import cached_property
+
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.problems.flow.boundary import Boundary
+from dolfinx_el.solvers.assembly.compiler import quick_form
+from dolfinx_el.solvers.assembly.reduced import local_vector
+from dolfinx_el.solvers.assembly.watched import Watch
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
 from dolfinx_el.spaces.load import Load
@@ -28,9 +34,11 @@ class Forcing:
         quadrature_degree: int | None,
         t: float | None = None,
     ) -> None:
-        self.load, self._boundary = Load(space, quadrature_degree), boundary
+        self.load, self._space, self._boundary = Load(space, quadrature_degree), space, boundary
         self.on_sides = np.zeros((2, len(boundary.triangulation.boundary), len(ref.EDGE_WEIGHTS)))
-        self._uniform: FloatArray | None = None  # a body force that is all that `load` holds
+        self._uniform: list[float] | None = None  # a body force that is all that `load` holds
+        self._rho = np.ones(1)  # the density for which `vector` was last asked
+        self._watch = Watch(space.mesh.comm, self.load.density, self._rho)
         self._last: tuple[Data | None, Sampler | None] = None, None
         if f is not None:
             boundary.sample(f, t, "The force f")
@@ -52,9 +60,10 @@ class Forcing:
         if not (f is given and is_live):  # or else its sampler has already compiled it
             body = None if f is None else self._boundary.sample(f, t, name)
             self._last = f, body
-        uniform = np.array(body.data) if body and body.is_uniform else None
-        is_new = uniform is None or self._uniform is None or (uniform != self._uniform).any()
-        if anywhere(self._boundary.triangulation.comm, is_new):
+        uniform = (
+            np.asarray(body.data).tolist() if body and body.is_uniform else None if body else []
+        )
+        if anywhere(self._boundary.triangulation.comm, uniform is None or uniform != self._uniform):
             self._uniform = None
             self.load.reset(body)
             self._uniform = uniform
@@ -62,3 +71,17 @@ class Forcing:
     def work(self, v: ufl.core.expr.Expr) -> ufl.Form:
         """Return the loads' work on v."""
         return ufl.inner(self.load.density, v) * ufl.dx
+
+    def vector(self, rho: float) -> FloatArray:
+        """Return that work over a density, as a local vector: the same, until either changes."""
+        self._rho[:] = rho
+        if self._watch.has_changed():
+            self._vector = np.zeros(self._space.dofs.size)
+            if anywhere(self._space.mesh.comm, self.load.density.x.array):  # or compile nothing
+                self._vector = local_vector(self._compiled, len(self._vector)) / rho
+            self._watch.remember()
+        return self._vector
+
+    @cached_property
+    def _compiled(self) -> fem.Form:
+        return quick_form(self.work(ufl.TestFunction(self._space)))

@@ -20,20 +20,19 @@ class Momentum:
     def __init__(self, space: FunctionSpace, fluid: Fluid, convection: Convection) -> None:
         self._space, self._fluid, self._convection = space, fluid, convection
         self.has_edge_terms = convection.edges is not None
-        self._mass = fluid.in_cells(mass=1, viscosity=0)
-        self.mass: Action = self._mass
+        self.mass: Action = fluid.mass
         self.source: Action = convection.source
 
     def mass_diagonal(self) -> FloatArray:
         """Return the diagonal of M."""
         dofs = self._space.cell_dofs
-        diagonals = self._mass.matrices(dofs.shape[1]).diagonal(axis1=1, axis2=2)
+        diagonals = self._fluid.mass.matrices(dofs.shape[1]).diagonal(axis1=1, axis2=2)
         return sum_by_index(dofs.ravel(), diagonals.ravel(), self._space.dofs.size)
 
     def mass_matrix(self, subspace: Subspace) -> PETSc.Mat:
         """Return M on a subspace's unknowns."""
         return ReducedForm(None, subspace, subspace).assemble(
-            self._mass.matrices(subspace.used_dofs)
+            self._fluid.mass.matrices(subspace.used_dofs)
         )
 
     def has_changed(self) -> bool:
@@ -42,9 +41,16 @@ class Momentum:
 
     def action(self, mass_factor: float, w: FloatArray, edges: bool) -> Action:
         """Return mass_factor M + K + C(w) as a function."""
-        in_cells = self._fluid.in_cells(mass_factor) + self._convection.in_cells(w := w.copy())
+        forms = self._fluid.in_cells(mass_factor).plus(self._convection.in_cells(w := w.copy()))
         outside_cells = self._convection.outside_cells(w, edges)
-        return lambda u: in_cells(u, outside_cells(u))
+
+        def apply(u: FloatArray) -> FloatArray:
+            result = outside_cells(u)
+            for form in forms:
+                form(u, result)
+            return result
+
+        return apply
 
     def form(self, mass_factor: fem.Constant, w: fem.Function) -> ufl.Form:
         """Return the operator's part on the boundary."""

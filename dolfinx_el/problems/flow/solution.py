@@ -18,7 +18,6 @@ from dolfinx_el.problems.flow.terms import Terms, TermsFunction
 from dolfinx_el.problems.flow.time_dependence import at_time
 from dolfinx_el.problems.forces.reactions import Reactions
 from dolfinx_el.solvers.assembly.reduced import compile_form
-from dolfinx_el.solvers.assembly.watched import WatchedVector
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.function_space import FunctionSpace
@@ -52,7 +51,6 @@ class Solution:
         self.p = fem.Function(space.pressures, name="pressure")
         self.fluid, self.boundary, self.forcing = fluid, boundary, forcing
         self.convection, self.acceleration, self.exists = convection, acceleration, False
-        self._load = WatchedVector(forcing.work(self._v), forcing.load.density)
         self.terms = None if terms is None else Terms(terms, self.u, boundary)
 
     def read(self, f: Data | None, nu: Data, rho: Density, t: float | None = None) -> bool:
@@ -71,7 +69,7 @@ class Solution:
         form = self.fluid.diffusion(u, v)
         if self.convection:
             form += self.convection.in_cells_as_ufl(u, u, v)
-        return self.fluid.rho * form - self._load.form + self.assembled_by_dolfinx
+        return self.fluid.rho * form - self.forcing.work(v) + self.assembled_by_dolfinx
 
     @cached_property
     def assembled_by_dolfinx(self) -> ufl.Form | int:
@@ -90,14 +88,14 @@ class Solution:
             cells: If given, the result is right only for test functions that vanish outside these.
         """
         u, fluid, convection = self.u.x.array, self.fluid, self.convection
-        in_cells = fluid.in_cells() + convection.in_cells(u) if convection else fluid.in_cells()
-        local = in_cells(u, cells=cells)
+        local, viscous = -self.forcing.vector(rho := float(fluid.rho)), fluid.in_cells()
+        for form in viscous.plus(convection.in_cells(u)) if convection else [viscous]:
+            form(u, local, cells)
         if self.acceleration is not None:
-            fluid.in_cells(mass=1, viscosity=0)(self.acceleration.x.array, local, cells)
+            fluid.mass(self.acceleration.x.array, local, cells)
         if convection and convection.edges:
             convection.edges.tangential.add_penalty(convection.edges.inflow(u), u, local)
-        self._load.update()
-        local = fluid.rho.value * local - self._load.local
+        local *= rho
         if self._compiled:
             fem.assemble_vector(local, self._compiled)
         return self.u.function_space.dofs.sum(local)

@@ -7,11 +7,9 @@ picks out their torque.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
-from hashlib import sha256
+from functools import cached_property, reduce
+from operator import or_
 from typing import NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -21,7 +19,7 @@ from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.cell_map import apply
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
-from dolfinx_el.parallel import anywhere, total
+from dolfinx_el.parallel import anywhere, concatenated, largest
 from dolfinx_el.spaces.basis.boundary_data import boundary_parameters
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.joined import Essential, dirichlet_among
@@ -89,7 +87,7 @@ class Reactions:
     def power(self, selected: BoolArray, motions: Sequence[Data], viscosity: Data) -> FloatArray:
         """Return this rank's part of the fluid's power on some boundary sides, for each motion."""
         probes = self._probes_of(selected, motions)
-        residual = self._residual(np.flatnonzero(np.any([v.cells for v in probes], axis=0)))
+        residual = self._residual(reduce(or_, (v.cells for v in probes)).nonzero()[0])
         powers = np.array([-residual[v.dofs] @ v.values for v in probes])
         if any(v.departs for v in probes):
             tractions = self._tractions(viscosity)
@@ -150,7 +148,7 @@ class Reactions:
     def _probes_of(self, selected: BoolArray, motions: Sequence[Data]) -> list[_Probe]:
         """Return the motions' test functions. A translation's is kept for later steps."""
         # A rank's part of one depends on the sides that its neighbours select too.
-        digest = b"".join(self._tests.comm.allgather(sha256(selected.tobytes()).digest()))
+        digest = concatenated(self._tests.comm, np.packbits(selected)).tobytes()
         probes = []
         for motion in motions:
             probes.append(self._probes.get((digest, motion)) or self._probe(selected, motion))
@@ -170,7 +168,7 @@ class Reactions:
             # On a straight side this is the same. On a curved one it leaves out a tiny remainder,
             # which would cost every closed body an evaluation of the stress.
             departure[1, :, highest] = gaps[1, :, :2] @ [0.5, 0.5 * (-1) ** highest]
-        speed = total(comm, np.abs(meant).max(initial=0), MPI.MAX)
+        speed = largest(comm, meant)
         noise = _ROUND_OFF * speed * self._tests.triangulation.lengths(self._sides)[:, None]
         dofs = np.flatnonzero(v.x.array * self._space.dofs.owned)
         cells = v.x.array[self._space.cell_dofs].any(axis=1)

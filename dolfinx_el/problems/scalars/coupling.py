@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from dolfinx_el.geometry.triangulation import cell_of, local_edge
+from dolfinx_el.geometry.triangulation import as_entities
+from dolfinx_el.parallel import largest
 from dolfinx_el.problems.conditions import Pressure
 from dolfinx_el.problems.flow.solution import Solution
 from dolfinx_el.problems.scalars.scalar import Scalar, holds
@@ -47,8 +47,7 @@ def momentum_in_scalars(
         form += ufl.inner(stress, ufl.grad(v)) * dx
     for traction, (_, sides) in zip(tractions, flow.boundary.tractions, strict=True):
         if traction is not None:
-            entities = np.column_stack([cell_of(sides), local_edge(sides)]).astype(np.int32)
-            ds = ufl.ds(1, subdomain_data=[(1, entities.ravel())], degree=degree)
+            ds = ufl.ds(1, subdomain_data=[(1, as_entities(sides).ravel())], degree=degree)
             form -= ufl.dot(traction, v) * ds
     return form
 
@@ -79,8 +78,8 @@ class BuoyancyFrequency:
         triangulation = self._flow.boundary.triangulation
         dofmap = self._space.dofmap
         integrals = local_vector(self._form, len(dofmap.list))[dofmap.list[: triangulation.size, 0]]
-        squares = np.abs(integrals) / triangulation.areas / float(self._flow.fluid.rho)
-        return float(np.sqrt(max(triangulation.comm.allgather(squares.max(initial=0)))))
+        squares = integrals / triangulation.areas / float(self._flow.fluid.rho)
+        return largest(triangulation.comm, squares) ** 0.5
 
     def _compile(self, f: Data | None) -> fem.Form | None:
         flow, mesh = self._flow, self._flow.u.function_space.mesh

@@ -1,9 +1,12 @@
 """A scalar as a further field of a flow's time stepper."""
 
+from functools import partial
+
 from petsc4py import PETSc
 
 import ufl
 from dolfinx import fem
+from scipy import sparse
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.problems.flow.solution import Solution
@@ -11,8 +14,13 @@ from dolfinx_el.problems.scalars.scalar import holds
 from dolfinx_el.problems.scalars.transport import ScalarTransport
 from dolfinx_el.solvers.assembly.cell_kernel import Action
 from dolfinx_el.solvers.assembly.compiler import quick_form
-from dolfinx_el.solvers.assembly.reduced import BetweenCells, ReducedForm
-from dolfinx_el.solvers.assembly.watched import WatchedMatrix, local_matrix
+from dolfinx_el.solvers.assembly.reduced import (
+    BetweenCells,
+    ReducedForm,
+    local_matrix,
+    local_vector,
+)
+from dolfinx_el.solvers.assembly.watched import WatchedForm
 from dolfinx_el.solvers.timestepping.equation import Equation
 from dolfinx_el.solvers.timestepping.field import Field
 from dolfinx_el.spaces.subspace import Subspace
@@ -28,7 +36,8 @@ class ScalarOperator:
     def __init__(self, transport: ScalarTransport, stiffness: ufl.Form) -> None:
         self._transport = transport
         self._s, self._T = stiffness.arguments()
-        self._K, self._stiffness = stiffness, WatchedMatrix(stiffness)
+        self._K, self._assembled = stiffness, WatchedForm(stiffness, local_matrix)
+        self._stiffness = sparse.csr_matrix((0, 0))  # as `has_changed` last took it
         self._M = quick_form(self._T * self._s * transport.dx)
         self._masses = local_matrix(self._M)
         self.mass: Action = self._masses.dot
@@ -44,11 +53,12 @@ class ScalarOperator:
 
     def has_changed(self) -> bool:
         """Take K as it is now, and return whether it has changed."""
-        return self._stiffness.update()
+        last, self._stiffness = self._stiffness, self._assembled()
+        return self._stiffness is not last
 
     def action(self, mass_factor: float, w: FloatArray, edges: bool) -> Action:
         """Return mass_factor M + K + C(w) as a function."""
-        stiffness, convected = self._stiffness.local, self._transport.action(w, edges)
+        stiffness, convected = self._stiffness, self._transport.action(w, edges)
         return lambda T: mass_factor * self.mass(T) + stiffness @ T + convected(T)
 
     def form(self, mass_factor: fem.Constant, w: fem.Function) -> ufl.Form:
@@ -85,7 +95,7 @@ def scalar_field(transport: ScalarTransport, flow: Solution, prefix: str) -> Fie
         Subspace(space, [], flow.boundary.seam),
         ScalarOperator(transport, stiffness),
         wind=flow.u,
-        load=load,
+        load=WatchedForm(load, partial(local_vector, size=len(T.x.array))),
         terms=terms if isinstance(terms, ufl.Form) else None,
         read_conditions=lambda t: None,
         read=read,

@@ -15,7 +15,7 @@ from ufl import dot, grad
 from dolfinx_el.arrays import DenseBlocks, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.markers import Where, locate_sides
-from dolfinx_el.geometry.triangulation import cell_of, local_edge
+from dolfinx_el.geometry.triangulation import as_entities, cell_of
 from dolfinx_el.parallel import anywhere, total
 from dolfinx_el.problems.flow.solution import Solution
 from dolfinx_el.problems.scalars.coefficient import Coefficient
@@ -57,8 +57,7 @@ class ScalarTransport:
             marks[self._locate(where)] = index
         sides = [np.flatnonzero(marks == index) for index in range(len(self._pairs))]
         self._marks, self._flux_count = marks, len(scalar.fluxes)
-        entities = [np.column_stack([cell_of(s), local_edge(s)]).astype(np.int32) for s in sides]
-        tags = [(index, pairs.ravel()) for index, pairs in enumerate(entities)]
+        tags = [(index, as_entities(some).ravel()) for index, some in enumerate(sides)]
         self._ds = ufl.ds(space.mesh, subdomain_data=tags, degree=2 * len(ref.EDGE_WEIGHTS) - 1)
         self.dx = ufl.dx(space.mesh, degree=2 * k + 2)
         self._convective_dx = ufl.dx(degree=flow.u.ufl_element().embedded_superdegree + 2 * k - 1)

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
+from dolfinx_el.parallel import largest
 from dolfinx_el.problems.shape.upwind_edges import UpwindEdges
 from dolfinx_el.solvers.anderson import accelerate
 from dolfinx_el.solvers.assembly.compiler import quick_form
@@ -102,8 +103,8 @@ class Adjoint:
 
         def is_solved() -> bool:
             """Test the residual, since a goal that the data fixes has z = 0."""
-            left = np.abs(subspace.test(residual) * subspace.transformation.free)
-            return bool(max(comm.allgather(left.max(initial=0))) <= 1e-13 * norm(load))
+            left = largest(comm, subspace.test(residual) * subspace.transformation.free)
+            return bool(left <= 1e-13 * norm(load))
 
         start = z.copy()
         for last in accelerate(comm, correct, start, lambda values: owned * values, _LEAST_GAIN):

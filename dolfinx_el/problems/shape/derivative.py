@@ -199,7 +199,6 @@ def _tractions(flow: Solution, z: fem.Function, gradient: ShapeGradient) -> Term
 def _inlets(inflow: Inflow, work: ufl.Form, triangulation: Triangulation) -> Terms:
     """Return the work on z of the momentum that is carried in from the inlets' data."""
     on_boundary = ufl.Form(work.integrals_by_type("exterior_facet"))
-    by_data, space = _derivative(on_boundary, inflow.inlet_data), inflow.inlet_data.function_space
-    cells, edges = np.divmod(triangulation.boundary, 3)
-    dofs = space.dofmap.list[cells[:, None], space.family.local_dofs(1)[edges]]
+    by_data = _derivative(on_boundary, inflow.inlet_data)
+    dofs = inflow.inlet_data.function_space.edge_dofs(triangulation.boundary)
     return lambda moved: np.sum(by_data[dofs] * inflow.inlet_data_on(moved)[dofs], axis=1)

@@ -16,6 +16,13 @@ import numpy as np
 
 from dolfinx_el.solvers.assembly.compiler import c_flags
 
+_C_TYPES: dict[type, str] = {
+    np.float64: "double[]",
+    np.int8: "int8_t[]",
+    np.int32: "int32_t[]",
+    np.int64: "int64_t[]",
+}
+
 
 class CModule:
     """A C file, whose header declares what Python may call. To make one is collective.
@@ -33,8 +40,7 @@ class CModule:
         """Return an array for C to read, copied unless it is contiguous and of that type."""
         if array is None:
             return self.ffi.NULL
-        name = "double[]" if dtype is np.float64 else f"{dtype.__name__}_t[]"
-        return self.ffi.from_buffer(name, np.ascontiguousarray(array, dtype))
+        return self.ffi.from_buffer(_C_TYPES[dtype], np.ascontiguousarray(array, dtype))
 
     def output(self, array: np.ndarray) -> object:
         """Return an array for C to write to. A copy would lose the result, so none is made."""

@@ -11,7 +11,7 @@ the trial function u and of the test function v. The wind has two more entries: 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 
 from mpi4py import MPI
@@ -76,7 +76,7 @@ class CellKernel(Kernel):
         self.cells = np.argsort(cell_map.is_curved, kind="stable").astype(np.int32)
 
 
-@dataclass
+@dataclass(frozen=True)
 class CellForm:
     """A form that is bilinear in u and v.
 
@@ -92,17 +92,17 @@ class CellForm:
     wind: FloatArray | None = None
     profile: FloatArray | None = None
 
-    def __add__(self, other: "CellForm") -> "CellForm":
-        """Return the sum with a form that has the same kernel, and brings the wind."""
-        assert other.kernel is self.kernel and self.wind is None and other.profile is None
-        return CellForm(self.kernel, self.tensor + other.tensor, other.wind, self.profile)
+    def plus(self, other: "CellForm") -> list["CellForm"]:
+        """Return the sum with a form that brings the wind: as one form, if they share a kernel."""
+        if other.kernel is not self.kernel:
+            return [self, other]
+        return [CellForm(self.kernel, self.tensor + other.tensor, other.wind, self.profile)]
 
     def __call__(
         self, u: FloatArray, result: FloatArray | None = None, cells: IntArray | None = None
     ) -> FloatArray:
         """Return its action on u in some or all cells, as a local vector or added to one."""
         result, kernel = np.zeros(len(u)) if result is None else result, self.kernel
-        cells = kernel.cells if cells is None else cells
         self._run(kernel.lib.add_action, cells, kernel.pointer(u), kernel.output(result))
         return result
 
@@ -114,14 +114,23 @@ class CellForm:
         kernel = self.kernel
         result = np.zeros((len(kernel.cells), size, size)) if result is None else result
         assert result.shape == (len(kernel.cells), size, size)
-        self._run(kernel.lib.add_matrices, kernel.cells, size, kernel.output(result))
+        self._run(kernel.lib.add_matrices, None, size, kernel.output(result))
         return result
 
-    def _run(self, function: Callable[..., None], cells: IntArray, *arguments: object) -> None:
+    def _run(
+        self, function: Callable[..., None], cells: IntArray | None, *arguments: object
+    ) -> None:
         kernel = self.kernel
-        arrays = [kernel.pointer(array) for array in (self.tensor, self.wind, self.profile)]
-        form = kernel.ffi.new("Form *", arrays)
-        function(kernel.rule, form, kernel.pointer(cells, np.int32), len(cells), *arguments)
+        cells = kernel.cells if cells is None else cells
+        function(
+            kernel.rule, self._in_c[0], kernel.pointer(cells, np.int32), len(cells), *arguments
+        )
+
+    @cached_property
+    def _in_c(self) -> tuple[object, ...]:
+        """The form as the kernel takes it, and then the arrays that it points to."""
+        arrays = [self.kernel.pointer(array) for array in (self.tensor, self.wind, self.profile)]
+        return self.kernel.ffi.new("Form *", arrays), *arrays
 
 
 def _maps(cell_map: CellMap, points: FloatArray) -> tuple[IntArray, FloatArray]:

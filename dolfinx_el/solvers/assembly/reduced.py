@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
+from scipy import sparse
 from ufl.classes import CoefficientDerivative
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -89,6 +90,12 @@ def local_vector(form: fem.Form, size: int) -> FloatArray:
     vector = np.zeros(size)
     fem.assemble_vector(vector, form)
     return vector
+
+
+def local_matrix(form: fem.Form) -> sparse.csr_matrix:
+    """Return the matrix that takes a function's DOFs to this rank's contributions to a form."""
+    whole = fem.assemble_matrix(form).to_scipy(ghosted=True)
+    return whole[:, : whole.shape[0]]
 
 
 def integrate(form: ufl.Form) -> float:

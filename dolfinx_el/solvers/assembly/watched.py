@@ -1,14 +1,12 @@
 """Notices data that has been changed in place, so that nothing is assembled again without need."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy import sparse
 
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.solvers.assembly.compiler import quick_form
@@ -23,12 +21,12 @@ class Watch:
     """
 
     def __init__(self, comm: MPI.Comm, *data: object) -> None:
-        self._comm, self._data = comm, data
+        self._comm, self._arrays = comm, list(_numbers(data))
         self._copies: list[np.ndarray] | None = None
 
     def remember(self) -> None:
         """Copy the present values."""
-        self._copies = [np.array(values) for values in _numbers(self._data)]
+        self._copies = [np.array(values) for values in self._arrays]
 
     def forget(self) -> None:
         """Count any values as changed, as at first."""
@@ -37,12 +35,12 @@ class Watch:
     def has_changed(self) -> bool:
         """Return whether any value differs from the remembered one."""
         return self._copies is None or anywhere(
-            self._comm, not all(map(np.array_equal, _numbers(self._data), self._copies))
+            self._comm, not all(map(np.array_equal, self._arrays, self._copies))
         )
 
     def is_finite(self) -> bool:
         """Return whether all the present values are finite."""
-        return not anywhere(self._comm, [not np.isfinite(v).all() for v in _numbers(self._data)])
+        return not anywhere(self._comm, [not np.isfinite(v).all() for v in self._arrays])
 
 
 def terminals(data: object) -> Iterator[object]:
@@ -58,66 +56,38 @@ def terminals(data: object) -> Iterator[object]:
         yield data
 
 
-def _numbers(data: object) -> Iterator[np.ndarray | float]:
-    for terminal in terminals(data):
-        if isinstance(terminal, fem.Constant):
-            yield terminal.value
-        elif isinstance(terminal, fem.Function):
-            yield terminal.x.array
-        elif isinstance(terminal, np.ndarray | int | float):
-            yield terminal
+def _numbers(data: object) -> Iterator[np.ndarray | list]:
+    """Yield those parts of some data that can be changed in place."""
+    if isinstance(data, list) and all(isinstance(part, int | float) for part in data):
+        yield data
+    elif isinstance(data, list | tuple):
+        for part in data:
+            yield from _numbers(part)
+    else:
+        for terminal in terminals(data):
+            if isinstance(terminal, fem.Constant):
+                yield terminal.value
+            elif isinstance(terminal, fem.Function):
+                yield terminal.x.array
+            elif isinstance(terminal, np.ndarray):
+                yield terminal
 
 
-class WatchedVector:
-    """A linear form, which is assembled again only when it has changed.
+class WatchedForm[Result]:
+    """A form that is assembled again only when it has changed.
 
     Args:
-        form: The linear form.
-        density: A function to which it is proportional. While that is zero, nothing is compiled.
-
-    Attributes:
-        local: This rank's contributions to it, as of the last `update`.
+        form: The form.
+        assemble: Assembles the compiled form.
     """
 
-    def __init__(self, form: ufl.Form, density: fem.Function | None = None) -> None:
-        space = form.arguments()[0].ufl_function_space()
-        self.form, self._comm, self.local = form, space.mesh.comm, fem.Function(space).x.array
-        self._watch, self._density = Watch(self._comm, form), density
-
-    def update(self) -> bool:
-        """Assemble if the form has changed, and return whether it had."""
-        if changed := self._watch.has_changed():
-            self.local = np.zeros_like(self.local)
-            if self._density is None or anywhere(self._comm, self._density.x.array):
-                fem.assemble_vector(self.local, self._compiled)
-            self._watch.remember()
-        return changed
-
-    @cached_property
-    def _compiled(self) -> fem.Form:
-        return quick_form(self.form)
-
-
-class WatchedMatrix:
-    """A bilinear form, which is assembled again only when it has changed.
-
-    Attributes:
-        local: The matrix that takes a function's DOFs to a local vector, as of the last `update`.
-    """
-
-    def __init__(self, form: ufl.Form) -> None:
-        self._compiled = quick_form(form)
+    def __init__(self, form: ufl.Form, assemble: Callable[[fem.Form], Result]) -> None:
+        self._compiled, self._assemble = quick_form(form), assemble
         self._watch = Watch(self._compiled.mesh.comm, form)
 
-    def update(self) -> bool:
-        """Assemble if the form has changed, and return whether it had."""
-        if changed := self._watch.has_changed():
-            self.local = local_matrix(self._compiled)
+    def __call__(self) -> Result:
+        """Return the result, which is the same object until the form changes."""
+        if self._watch.has_changed():
+            self._result = self._assemble(self._compiled)
             self._watch.remember()
-        return changed
-
-
-def local_matrix(form: fem.Form) -> sparse.csr_matrix:
-    """Return the matrix that takes a function's DOFs to this rank's contributions to a form."""
-    whole = fem.assemble_matrix(form).to_scipy(ghosted=True)
-    return whole[:, : whole.shape[0]]
+        return self._result

@@ -66,7 +66,7 @@ class Equation(NamedTuple):
         subspace: The functions that it may be.
         operator: M, K, C and c.
         wind: w, the convecting velocity, which may be `u` itself.
-        load: b.
+        load: Gives b as a local vector, which is the same object until it changes.
         read_conditions: Gives the subspace's conditions their values at a time.
         read: Gives the forms' coefficients their values at a time, after `read_conditions`. If it
             returns True, they depend on `u`, and are read again at each iteration.
@@ -80,7 +80,7 @@ class Equation(NamedTuple):
     subspace: Subspace
     operator: Operator
     wind: fem.Function
-    load: ufl.Form
+    load: Callable[[], FloatArray]
     read_conditions: Callable[[float], None]
     read: Callable[[float], bool]
     solve_tolerance: float

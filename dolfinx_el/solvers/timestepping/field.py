@@ -15,7 +15,6 @@ from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import anywhere, total
 from dolfinx_el.solvers.assembly.cell_kernel import Action
 from dolfinx_el.solvers.assembly.reduced import compile_form, local_vector
-from dolfinx_el.solvers.assembly.watched import WatchedVector
 from dolfinx_el.solvers.petsc.options import Settings
 from dolfinx_el.solvers.projection import project
 from dolfinx_el.solvers.timestepping.equation import Equation
@@ -71,7 +70,7 @@ class Field:
         self.rates = [fem.Function(space), fem.Function(space)]
         self.linear, self.largest = LaggedLU(equation, prefix, settings), 0.0
         self._accepted: tuple[FloatArray, float] | None = None  # u and ‖u‖ after the last step
-        self._load, self._terms = WatchedVector(equation.load), compile_form(equation.terms)
+        self._load, self._terms = np.zeros(0), compile_form(equation.terms)
         self._drive = 0.0  # about ‖M⁻¹b‖, which sets the level of round-off
         self.mass, masses = equation.operator.mass, equation.operator.mass_diagonal()
         self._scaling = np.divide(1, np.sqrt(masses), out=np.zeros_like(masses), where=masses > 0)
@@ -87,10 +86,13 @@ class Field:
         self.stages[0].x.array[:] = u.x.array
         self._accepted = u.x.array.copy(), self.norm(u.x.array)
 
+    def inner(self, a: FloatArray, b: FloatArray) -> float:
+        """Return the inner product that M defines."""
+        return float(total(self._subspace.comm, a @ self.mass(b)))
+
     def norm(self, values: FloatArray) -> float:
-        """Return the norm that M defines."""
-        square = total(self._subspace.comm, values @ self.mass(values))
-        return float(np.sqrt(np.abs(square)))
+        """Return its norm."""
+        return math.sqrt(abs(self.inner(values, values)))
 
     def is_overwritten(self) -> bool:
         """Return whether the user has changed u since the last step."""
@@ -132,7 +134,7 @@ class Field:
             stage = Stage(mass_factor, wind, guess, lift, residual, is_linear, goal)
             y, imbalance = self.linear.solve(stage)
             if is_linear:
-                self._conserve(y, (self._load.local + inertia) / mass_factor)
+                self._conserve(y, (self._load + inertia) / mass_factor)
             if not np.isfinite(size := self.norm(u := step.extend(past.u, y))):
                 raise BlowUp
         self.u.x.array[:] = y
@@ -154,8 +156,9 @@ class Field:
         """Bring K and b up to date, and return whether they depend on u."""
         reads_itself = self.equation.read(t)
         self.linear.read_stiffness()
-        if self._load.update() or self._terms:  # which may hold a load too
-            loads = np.abs(self._load.local)
+        last, self._load = self._load, self.equation.load()
+        if self._load is not last or self._terms:  # which may hold a load too
+            loads = np.abs(self._load)
             if self._terms:
                 loads += np.abs(local_vector(self._terms, len(loads)))
             part = scipy.linalg.norm(loads * self._scaling, check_finite=False)  # without overflow
@@ -194,7 +197,7 @@ class Field:
             result = (fixed or current())(y)
             if self._terms:
                 fem.assemble_vector(result, self._terms)
-            return result - (self._load.local + known)
+            return result - (self._load + known)
 
         return residual
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 from dolfinx import fem
@@ -46,18 +45,23 @@ class History(NamedTuple):
         """Return the value of their polynomial now."""
         return self.predict(0.0) if self.ages[0] else self.values[0]
 
-    def predict_cautiously(self, ahead: float, norm: Callable[[FloatArray], float]) -> FloatArray:
+    def predict_cautiously(
+        self, ahead: float, inner: Callable[[FloatArray, FloatArray], float]
+    ) -> FloatArray:
         """Predict, but leave out the highest degrees if their terms are larger than those below.
 
         That happens where the steps do not resolve the function, and they would only magnify noise.
         """
-        predictions = (self.newest(n).predict(ahead) for n in range(len(self.ages), 0, -1))
-        if len(self.ages) < 3:
-            return next(predictions)
-        terms = ((higher, norm(higher - lower)) for higher, lower in pairwise(predictions))
-        for (prediction, added), (_, added_below) in pairwise(terms):
-            if added <= added_below:
-                return prediction
+        if (count := len(self.ages)) < 3:
+            return self.predict(ahead)
+        higher, middle = (self.newest(n).predict(ahead) for n in (count, count - 1))
+        for n in range(count - 2, 0, -1):
+            added, added_below = higher - middle, middle - (lower := self.newest(n).predict(ahead))
+            if (
+                inner(added - added_below, added + added_below) <= 0
+            ):  # the gap between their squares
+                return higher
+            higher, middle = middle, lower
         return self.values[0].copy()
 
 

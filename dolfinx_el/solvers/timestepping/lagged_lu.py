@@ -19,8 +19,7 @@ from dolfinx_el.arrays import FloatArray
 from dolfinx_el.solvers.anderson import LEAST_GAIN, accelerate
 from dolfinx_el.solvers.assembly.cell_kernel import Action
 from dolfinx_el.solvers.assembly.compiler import quick_form
-from dolfinx_el.solvers.assembly.reduced import ReducedForm, compile_form
-from dolfinx_el.solvers.assembly.watched import local_matrix
+from dolfinx_el.solvers.assembly.reduced import ReducedForm, compile_form, local_matrix
 from dolfinx_el.solvers.inverse import Inverse
 from dolfinx_el.solvers.petsc.failures import explain_inexact, is_direct
 from dolfinx_el.solvers.petsc.options import LU, SHARED_LU, Options, Settings

@@ -136,7 +136,7 @@ class Stepper:
         """Predict all the fields, read their conditions at the step's end, and solve for each."""
         fields, is_midway = self.fields, step.scheme.fraction < 1
         guesses = [
-            values.predict_cautiously(step.ahead, field.norm)
+            values.predict_cautiously(step.ahead, field.inner)
             for field, values in zip(fields, nodes, strict=True)
         ]
         self._show([step.extend(past.u, y) for past, y in zip(pasts, guesses, strict=True)])

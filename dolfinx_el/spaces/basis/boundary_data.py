@@ -15,7 +15,7 @@ from dolfinx import fem
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.triangulation import cell_of
-from dolfinx_el.parallel import anywhere, total
+from dolfinx_el.parallel import anywhere, largest, total
 from dolfinx_el.spaces.basis.divergence import Divergence
 from dolfinx_el.spaces.basis.transformation import Layout
 from dolfinx_el.spaces.conditions import DirichletBC
@@ -53,7 +53,7 @@ class BoundaryData:
     def read(self, bcs: Sequence[DirichletBC], divergence: Divergence | None = None) -> FloatArray:
         """Return the parameters at `given`. Fluxes must balance in a divergence's closed pieces."""
         layout, samples = self._layout, _sample(self._layout, bcs)
-        values = np.append(samples.vectors, samples.heights)
+        values = np.concatenate([samples.vectors.ravel(), samples.heights])
         if self._last and self._last[0] is divergence:
             factor = _ratio(layout.triangulation.comm, values, self._last[1])
             if factor is not None:
@@ -90,19 +90,17 @@ def _sample(layout: Layout, bcs: Sequence[DirichletBC]) -> _Samples:
         Sampler(triangulation, bc.value, space.value_shape, "The boundary value") for bc in bcs
     ]
     has_data = [
-        not value.is_uniform or value.uniform().any() or bc.slope is not None
+        not value.is_uniform or bool(value.uniform().any()) or bc.slope is not None
         for bc, value in zip(bcs, values, strict=True)
     ]
+    first = total(triangulation.comm, [*has_data, True], MPI.LOR).tolist().index(True)
     vectors = np.zeros((2, 2, len(boundary), len(ref.EDGE_WEIGHTS)))
     errors, heights = np.zeros(len(boundary)), np.zeros(triangulation.vertices.size * scalar)
-    if not anywhere(triangulation.comm, any(has_data)):
-        return _Samples(vectors, heights, errors)
-    for bc, value in zip(bcs, values, strict=True):
+    for bc, value in zip(bcs[first:], values[first:], strict=True):
         selected = triangulation.select(bc.sides)
         sides = boundary[selected]
         sampled = boundary_curl(layout, bc, value) if scalar else value.on_sides(sides)
-        for part in np.flatnonzero([bc.fixes_normal, bc.fixes_tangential]):
-            vectors[part][:, selected] = sampled
+        vectors[1 - bc.fixes_normal : 1 + bc.fixes_tangential, :, selected] = sampled
         if bc.fixes_normal and scalar:
             _record_heights(value, sides, heights)
         elif bc.fixes_normal:
@@ -153,7 +151,7 @@ def _interpolation_errors(value: Sampler, sampled: FloatArray) -> FloatArray | f
     """Guess an interpolant's error on each side, from a power of its relative change there."""
     if not (order := value.interpolation_order):
         return 0.0
-    speed = max(value.triangulation.comm.allgather(np.abs(sampled).max(initial=1e-300)))
+    speed = largest(value.triangulation.comm, sampled) or 1.0
     change = np.linalg.norm(sampled[..., -1] - sampled[..., 0], axis=0) / speed
     return speed * (change / order) ** order
 

@@ -6,7 +6,7 @@ open edge: its given fluxes must then cancel, and its pressure has no level.
 
 import numpy as np
 
-from dolfinx_el.arrays import BoolArray, FloatArray, sum_by_index
+from dolfinx_el.arrays import BoolArray, FloatArray, IntArray, sum_by_index
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
 
 _NEGLIGIBLE_IMBALANCE = 5e-4  # of the sum of inflow and outflow
@@ -24,8 +24,12 @@ class Divergence:
     def __init__(self, triangulation: Triangulation, flux_given: BoolArray) -> None:
         self.triangulation = triangulation
         self.open_sides = triangulation.boundary[~flux_given]
-        self._open_count = self._sum_over_openings(np.ones(len(self.open_sides)))
-        self.closed: BoolArray = self._open_count == 0
+        self._pieces, self._open_cells = triangulation.pieces, cell_of(self.open_sides)
+        counts = triangulation.sum_by_piece(np.ones(len(self.open_sides)), self._open_cells)
+        self.closed: BoolArray = counts == 0
+        # Each open side's share of its piece's open sides, and each cell's of its piece's area.
+        self._open_shares = 1 / counts[self._pieces[self._open_cells]]
+        self._area_shares = triangulation.areas / self._over_piece(triangulation.areas)
 
     def conserve(self, fluxes: FloatArray, errors: FloatArray, scales: FloatArray) -> FloatArray:
         """Return the boundary sides' fluxes, rescaled a little so that closed pieces balance.
@@ -60,12 +64,11 @@ class Divergence:
 
         They follow the forest, so they are as rough as the outflows are large.
         """
-        triangulation, pieces = self.triangulation, self.triangulation.pieces
+        triangulation = self.triangulation
         edges, outward = triangulation.cell_edges, triangulation.outward
-        net = triangulation.sum_by_piece(outflows)
-        inflows = (net / np.maximum(self._open_count, 1))[pieces[cell_of(self.open_sides)]]
-        left_over = outflows - sum_by_index(cell_of(self.open_sides), inflows, triangulation.size)
-        left_over -= self._piece_means(left_over / triangulation.areas) * triangulation.areas
+        inflows = self._open_shares * self._over_piece(outflows)[self._open_cells]
+        left_over = outflows - sum_by_index(self._open_cells, inflows, triangulation.size)
+        left_over -= self._area_shares * self._over_piece(left_over)
 
         # A cell takes in its surplus at its first face, and passes flow on to the other two.
         sinks = sum_by_index(triangulation.cell_faces[:, 0], left_over, triangulation.faces.size)
@@ -89,16 +92,10 @@ class Divergence:
         above_edge = triangulation.outward * jumps / 2
         on_edges = triangulation.forest.integrate((above_edge[:, :1] - above_edge[:, 1:]).ravel())
         values = on_edges[triangulation.cell_faces[:, 0]] + above_edge[:, 0]
-        values -= self._piece_means(values + excess)
-        gaps = 2 * above_edge.ravel()[self.open_sides] - values[cell_of(self.open_sides)]
-        levels = self._sum_over_openings(gaps) / np.maximum(self._open_count, 1)
-        return values + levels[triangulation.pieces]
+        values -= self._over_piece(self._area_shares * (values + excess))
+        gaps = 2 * above_edge.ravel()[self.open_sides] - values[self._open_cells]
+        return values + self._over_piece(self._open_shares * gaps, self._open_cells)
 
-    def _sum_over_openings(self, values: FloatArray) -> FloatArray:
-        return self.triangulation.sum_by_piece(values, cell_of(self.open_sides))
-
-    def _piece_means(self, values: FloatArray) -> FloatArray:
-        """Return for each cell the mean of the cell values over its piece."""
-        triangulation, areas = self.triangulation, self.triangulation.areas
-        means = triangulation.sum_by_piece(values * areas) / triangulation.sum_by_piece(areas)
-        return means[triangulation.pieces]
+    def _over_piece(self, values: FloatArray, cells: IntArray | slice = slice(None)) -> FloatArray:
+        """Return for each cell the sum over its piece of one value for each of `cells`."""
+        return self.triangulation.sum_by_piece(values, cells)[self._pieces]
