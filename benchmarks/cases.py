@@ -107,7 +107,7 @@ def square(n, jitter=0.0):
     return mesh
 
 
-def channel(edges, curved=True):
+def channel(edges, curved=True, comm=MPI.COMM_WORLD):
     """Return Schäfer and Turek's channel, with so many edges on the cylinder."""
     points, cells = _rings(edges)
     if curved:
@@ -117,11 +117,11 @@ def channel(edges, curved=True):
         middles[is_arc] = np.transpose(onto_cylinder(middles[is_arc].T))
         cells = np.hstack([cells, len(points) + index.reshape(-1, 3)])
         points = np.vstack([points, middles])
-    if MPI.COMM_WORLD.rank:
+    if comm.rank:
         points, cells = points[:0], cells[:0]
     element = basix.ufl.element("Lagrange", "triangle", 1 + curved, shape=(2,))
     partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
-    return dolfinx.mesh.create_mesh(MPI.COMM_WORLD, cells, element, points, partitioner)
+    return dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner)
 
 
 @cache

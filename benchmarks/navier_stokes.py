@@ -48,7 +48,7 @@ def verdict(is_met, target):
 
 def vortex_street():
     """Return a developed flow past the cylinder at Re 100, as a function of x."""
-    flow = Ours("E3").unsteady(cases.channel(16), cases.DFG_2D2, 0.0125)
+    flow = Ours("E3").unsteady(cases.channel(16, comm=MPI.COMM_SELF), cases.DFG_2D2, 0.0125)
     list(flow.run(4.5, progress=False))
 
     def velocity(x):
@@ -139,14 +139,24 @@ def in_own_process(ranks, job, quick):
 
 
 def large_steps(quick):
-    """Return the cells of a large mesh, and the mean seconds of a step with E3 on it."""
-    mesh, counts = cases.channel(24 if quick else 96), (6, 4) if quick else (12, 40)
-    flow = Ours("E3").unsteady(mesh, cases.DFG_2D2, 1 / 160, u0=vortex_street())
+    """Return the cells of a large mesh, and the mean seconds of a step on one rank and on all.
+
+    Each rank also has the whole problem to itself. The problems take turns, step by step, so that
+    the machine's slow spells fall on all alike.
+    """
+    edges, counts, street = 24 if quick else 96, (6, 4) if quick else (12, 60), vortex_street()
+    own, shared = (
+        Ours("E3").unsteady(cases.channel(edges, comm=comm), cases.DFG_2D2, 1 / 160, u0=street)
+        for comm in (MPI.COMM_SELF, COMM)
+    )
     for count in counts:  # the first steps let the flow settle on its new mesh
-        start = clock()
-        for _ in range(count):
-            flow.step()
-    return cell_count(mesh), (clock() - start) / count
+        seconds = np.zeros(COMM.size + 1)
+        for _, turn in product(range(count), range(COMM.size + 1)):
+            start = clock()
+            if turn in (COMM.rank, COMM.size):
+                (own if turn == COMM.rank else shared).step()
+            seconds[turn] += (clock() - start) / count
+    return cell_count(shared.V.mesh), seconds[:-1].mean(), seconds[-1]
 
 
 def many_steps(quick):
@@ -163,9 +173,8 @@ def many_steps(quick):
 
 
 def ranks(quick):
-    """A step with E3 in the vortex street at Re 100, two ranks against one; the best of three."""
-    rounds = [[in_own_process(count, "large_steps", quick) for count in (1, 2)] for _ in range(3)]
-    (cells, one), (_, two) = map(min, zip(*rounds, strict=True))
+    """A step with E3 in the vortex street at Re 100, two ranks against one."""
+    cells, one, two = in_own_process(2, "large_steps", quick)
     yield f"{cells:,} cells: {1e3 * one:.0f} ms on one rank, and {1e3 * two:.0f} ms on two"
     yield target("the speed of two ranks over that of one", one / two, least=1.5)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 SHORT = 0.5  # seconds: a run that is shorter is repeated, and its best time counts
 REPEATS = 3
-FINAL_ROUNDS = 10
+FINAL_SECONDS, FEWEST_ROUNDS, MOST_ROUNDS = 10, 3, 40
 
 
 class TooSlow(Exception):
@@ -79,10 +79,12 @@ def climb(
 
 
 def final(finishes: dict[object, Finish]) -> dict[object, Finish]:
-    """Time the short winning runs again in turns, so that no slow spell falls on just one."""
-    short = {solver: f for solver, f in finishes.items() if f.again and f.seconds < SHORT}
-    rounds = [[finish.again().seconds for finish in short.values()] for _ in range(FINAL_ROUNDS)]
-    pairs = zip(short.items(), zip(*rounds, strict=True), strict=True)
+    """Time the winning runs again in turns, so that no slow spell falls on just one."""
+    winners = {solver: finish for solver, finish in finishes.items() if finish.again}
+    count = FINAL_SECONDS / max(sum(finish.seconds for finish in winners.values()), 1e-3)
+    count = min(max(round(count), FEWEST_ROUNDS), MOST_ROUNDS)
+    rounds = [[finish.again().seconds for finish in winners.values()] for _ in range(count)]
+    pairs = zip(winners.items(), zip(*rounds, strict=True), strict=True)
     return finishes | {solver: f._replace(seconds=min(times)) for (solver, f), times in pairs}
 
 

@@ -102,7 +102,11 @@ class StokesProblem(Forces):
             if not is_definite:
                 return LinearProblem(a, L, **settings)
             return KernelProblem(
-                lambda: fluid.in_cells(viscosity=float(fluid.rho)), a, L, **settings
+                lambda: fluid.in_cells(viscosity=float(fluid.rho)),
+                flow.forcing.load.on_velocities,
+                a,
+                push,
+                **settings,
             )
 
         # The unknown is p over the mean of ρν, so that this scales all blocks alike.

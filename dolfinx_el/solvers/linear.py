@@ -139,10 +139,7 @@ class LinearProblem(System):
     def assemble(self) -> tuple[PETSc.Mat, PETSc.Vec]:
         """Return the reduced system A x = b for the current data, to solve in one's own way."""
         self._update_matrices()
-        self._load_vectors = [
-            assemble_carrier_vector(form, subspace.space)
-            for form, subspace in zip(self._loads, self.subspaces, strict=True)
-        ]
+        self._load_vectors = self._assemble_loads()
         self._probe_constraint()
         self._read_conditions()
         self._lift()
@@ -184,6 +181,10 @@ class LinearProblem(System):
     def _split_matrix(self, a: Blocks) -> tuple[Blocks, InCells | None]:
         """Return the part of the matrix that DOLFINx assembles, and the part that it does not."""
         return a, None
+
+    def _assemble_loads(self) -> list[FloatArray]:
+        pairs = zip(self._loads, self.subspaces, strict=True)
+        return [assemble_carrier_vector(form, subspace.space) for form, subspace in pairs]
 
     def _lift(self) -> None:
         """Set the iterates to functions that meet the conditions."""
@@ -296,16 +297,26 @@ class KernelProblem(DefiniteProblem):
 
     Args:
         in_cells: Gives the bilinear form as it is now.
+        load: Gives a local vector to add to L.
         arguments: Those of `LinearProblem`, as are the keywords.
     """
 
-    def __init__(self, in_cells: Callable[[], CellForm], *arguments: Any, **keywords: Any) -> None:
-        self._in_cells = in_cells
+    def __init__(
+        self,
+        in_cells: Callable[[], CellForm],
+        load: Callable[[], FloatArray],
+        *arguments: Any,
+        **keywords: Any,
+    ) -> None:
+        self._in_cells, self._load = in_cells, load
         super().__init__(*arguments, **keywords)
 
     def _split_matrix(self, a: Blocks) -> tuple[Blocks, InCells]:
         in_cells = self._in_cells  # a lambda that held `self` would keep a dropped problem alive
         return [[None]], lambda size: in_cells().matrices(size)
+
+    def _assemble_loads(self) -> list[FloatArray]:
+        return [super()._assemble_loads()[0] + self.subspaces[0].assemble(self._load())]
 
     def _products(self) -> list[FloatArray]:
         return [self.subspaces[0].assemble(self._in_cells()(self._functions[0].x.array))]

@@ -5,8 +5,9 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_el.arrays import FloatArray, IntArray
+from dolfinx_el.arrays import FloatArray, IntArray, sum_by_index
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.geometry.cell_map import apply
 from dolfinx_el.geometry.triangulation import cell_of
 from dolfinx_el.spaces.data import Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
@@ -19,7 +20,7 @@ class Load:
 
     On the reference cell, each test function times det J is a polynomial. So any load acts on them
     as one polynomial density of that degree does. Nothing is lost but by quadrature, and one
-    compiled form serves all data.
+    form serves all data.
 
     Attributes:
         density: The function f whose (f, v) is the load.
@@ -27,7 +28,11 @@ class Load:
     """
 
     def __init__(self, space: FunctionSpace, quadrature_degree: int | None = None) -> None:
-        self._triangulation, self._shape = space.triangulation(), space.value_shape
+        self._space, self._triangulation, self._shape = (
+            space,
+            space.triangulation(),
+            space.value_shape,
+        )
         least = space.family.element.embedded_superdegree
         if quadrature_degree is None:
             cells = space.mesh.topology.index_map(2).size_global
@@ -76,6 +81,29 @@ class Load:
             shapes = ref.orthonormal(self._degree, points) / scales
             dofs = self.density.function_space.dofmap.list[cells]
             np.add.at(self._coefficients().T, dofs.T, (forces[..., None] * shapes.T).T)
+
+    def on_velocities(self) -> FloatArray:
+        """Return (f, v) for a velocity space, as a local vector and without compiling a form.
+
+        That is ± ∫ Jᵀf·v̂ on the reference cell, where J is linear between its corners' values.
+        """
+        space, cell_map = self._space, self._triangulation.map
+        f = self._coefficients().take(
+            self.density.function_space.dofmap.list[: len(space.signs)], 1
+        )
+        jacobians, (points, weights) = (
+            cell_map.jacobians(ref.VERTICES),
+            ref.quadrature(2 * self._degree),
+        )
+        shares = ref.barycentric(points) if jacobians.shape[3] == 3 else np.ones((1, 1))
+        local, shapes = np.zeros(space.signs.shape), space.family.velocities(points)
+        for corner, share in enumerate(shares):
+            integrals = (ref.orthonormal(self._degree, points) * share * weights) @ shapes
+            local += np.sum(
+                apply(jacobians[..., corner, None].swapaxes(0, 1), f) @ integrals, axis=0
+            )
+        local *= space.signs * cell_map.orientations[:, None]
+        return sum_by_index(space.cell_dofs.ravel(), local.ravel(), space.dofs.size)
 
     def _coefficients(self) -> FloatArray:
         return self.density.x.array.reshape(-1, *self._shape).T

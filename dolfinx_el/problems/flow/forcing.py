@@ -1,17 +1,12 @@
 """The body force and the tractions that drive a flow."""
 
-from functools import cached_property
-
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.problems.flow.boundary import Boundary
-from dolfinx_el.solvers.assembly.compiler import quick_form
-from dolfinx_el.solvers.assembly.reduced import local_vector
 from dolfinx_el.solvers.assembly.watched import Watch
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
@@ -34,7 +29,7 @@ class Forcing:
         quadrature_degree: int | None,
         t: float | None = None,
     ) -> None:
-        self.load, self._space, self._boundary = Load(space, quadrature_degree), space, boundary
+        self.load, self._boundary = Load(space, quadrature_degree), boundary
         self.on_sides = np.zeros((2, len(boundary.triangulation.boundary), len(ref.EDGE_WEIGHTS)))
         self._uniform: list[float] | None = None  # a body force that is all that `load` holds
         self._rho = np.ones(1)  # the density for which `vector` was last asked
@@ -76,12 +71,6 @@ class Forcing:
         """Return that work over a density, as a local vector: the same, until either changes."""
         self._rho[:] = rho
         if self._watch.has_changed():
-            self._vector = np.zeros(self._space.dofs.size)
-            if anywhere(self._space.mesh.comm, self.load.density.x.array):  # or compile nothing
-                self._vector = local_vector(self._compiled, len(self._vector)) / rho
+            self._vector = self.load.on_velocities() / rho
             self._watch.remember()
         return self._vector
-
-    @cached_property
-    def _compiled(self) -> fem.Form:
-        return quick_form(self.work(ufl.TestFunction(self._space)))

@@ -5,14 +5,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.linalg
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.parallel import anywhere, total
+from dolfinx_el.parallel import anywhere, largest, total
 from dolfinx_el.solvers.assembly.cell_kernel import Action
 from dolfinx_el.solvers.assembly.reduced import compile_form, local_vector
 from dolfinx_el.solvers.petsc.options import Settings
@@ -171,8 +169,7 @@ class Field:
         constrained.x.array[:] = values
         self._subspace.impose_constraints(constrained)
         lift = constrained.x.array - values
-        largest = [np.abs(v).max(initial=0) for v in (lift, values)]
-        lacking, size = total(self._subspace.comm, largest, MPI.MAX)
+        lacking, size = (largest(self._subspace.comm, v) for v in (lift, values))
         lift *= step.scheme.fraction
         if lacking > 1e-12 * size:
             return lift
