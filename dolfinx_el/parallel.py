@@ -103,6 +103,11 @@ def warn_if_ranks_differ(comm: MPI.Comm, name: str, values: list[np.ndarray]) ->
     warn(comm, message)
 
 
+def is_same_everywhere(comm: MPI.Comm, argument: object) -> bool:
+    """Return whether all ranks have given the same small argument, so that they judge it alike."""
+    return len(set(comm.allgather(repr(argument)))) == 1
+
+
 def _portable(error: Exception) -> Exception:
     """Return the error, or a stand-in with its message if it cannot travel between ranks."""
     try:

@@ -61,7 +61,7 @@ class CellMap:
 
     def describes(self, mesh: Mesh) -> bool:
         """Return whether this rank's nodes are still where they were."""
-        return bool((self._x.view(complex) == mesh.geometry.x[:, :2].view(complex)).all())
+        return np.array_equal(self._x, mesh.geometry.x[:, :2])
 
     def nodes(self, cells: Cells = _ALL) -> FloatArray:
         """Return the corners and then any middles of the edges, shape (cells, 3 or 6, 2)."""

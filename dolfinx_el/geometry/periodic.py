@@ -17,7 +17,13 @@ from dolfinx_el.geometry.forest import LocalForest
 from dolfinx_el.geometry.markers import Where, locate_sides
 from dolfinx_el.geometry.seam import Seam
 from dolfinx_el.geometry.triangulation import Triangulation
-from dolfinx_el.parallel import anywhere, collective, concatenated, offset, total
+from dolfinx_el.parallel import (
+    anywhere,
+    concatenated,
+    is_same_everywhere,
+    offset,
+    total,
+)
 
 _TOLERANCE = 1e-4  # of an edge's length
 
@@ -176,15 +182,17 @@ def _point(x: FloatArray) -> str:
 
 
 def _checked_shift(comm: MPI.Comm, given: Sequence[float] | FloatArray) -> FloatArray:
-    first = comm.bcast(repr(given))
-    with collective(comm):
-        shift = np.asarray(given)
-        if shift.shape == (3,) and shift[2] == 0:
-            shift = shift[:2]
-        valid = shift.shape == (2,) and shift.dtype.kind in "iuf" and repr(given) == first
-        if not valid or not np.isfinite(shift).all() or not shift.any():
-            raise ValueError(
-                "The shift of a Periodic condition must be a vector (dx, dy) that is not zero, "
-                f"and the same on every rank, not {given!r}."
-            )
+    shift = np.asarray(given if is_same_everywhere(comm, given) else ())
+    if shift.shape == (3,) and shift[2] == 0:
+        shift = shift[:2]
+    if not (
+        shift.shape == (2,)
+        and shift.dtype.kind in "iuf"
+        and np.isfinite(shift).all()
+        and shift.any()
+    ):
+        raise ValueError(
+            "The shift of a Periodic condition must be a vector (dx, dy) that is not zero, and the "
+            f"same on every rank, not {given!r}."
+        )
     return shift.astype(float)

@@ -9,6 +9,7 @@ from dolfinx.mesh import GhostMode, Mesh, MeshTags, RefinementOption
 
 from dolfinx_el.arrays import BoolArray, IntArray
 from dolfinx_el.geometry.cell_map import CellMap
+from dolfinx_el.geometry.route import Route
 from dolfinx_el.geometry.triangulation import Triangulation
 from dolfinx_el.meshes.mesh_data import MeshData
 
@@ -37,19 +38,18 @@ class Lineage:
 
         # Ask the rank that made each local cell for its rows, by the cell's original number.
         comm, origins = parent.comm, mesh.topology.original_cell_index
-        starts, order = np.cumsum([0, *comm.allgather(len(cells))]), np.argsort(origins)
-        questions = np.split(origins[order], np.searchsorted(origins[order], starts[1:-1]))
-        self._asked = [rows - starts[comm.rank] for rows in comm.alltoall(questions)]
-        self._places = np.argsort(order)
+        starts = np.cumsum([0, *comm.allgather(len(cells))])
+        self._route = Route(comm, np.searchsorted(starts[1:-1], origins, "right"))
+        self._asked = self._route.send(origins) - starts[comm.rank]
 
     def on_cells(self, rows: np.ndarray) -> np.ndarray:
         """Return the parent's row for each new cell, ghosts included."""
-        return self._delivered(rows[self._cells])
+        return self._route.send_back(rows[self._cells[self._asked]])
 
     def on_sides(self, rows: np.ndarray) -> np.ndarray:
         """Return the row of the parent's side, or zeros, for each new side, ghosts' included."""
         padded = np.concatenate([rows, np.zeros((1, *rows.shape[1:]), rows.dtype)])
-        return self._delivered(padded[self._sides]).reshape(-1, *rows.shape[1:])
+        return self._route.send_back(padded[self._sides[self._asked]]).reshape(-1, *rows.shape[1:])
 
     def with_groups_of[M: (Mesh, MeshData)](self, parent: M) -> M:
         """Return the new mesh, together with the parent's groups if that has any."""
@@ -72,11 +72,6 @@ class Lineage:
         rows, entities = rows[rows[:, 0] > 0], entities[rows[:, 0] > 0]
         entities, first = np.unique(entities, return_index=True)
         return dolfinx.mesh.meshtags(self.mesh, tags.dim, entities.astype(np.int32), rows[first, 1])
-
-    def _delivered(self, rows: np.ndarray) -> np.ndarray:
-        """Return a row for each local cell, from one for each child that this rank made."""
-        replies = self._parent.comm.alltoall([rows[asked] for asked in self._asked])
-        return np.concatenate(replies)[self._places]
 
 
 def split_sides(parent: Triangulation, sides: BoolArray) -> Lineage:

@@ -17,7 +17,7 @@ from dolfinx_el.geometry.triangulation import Triangulation, check_kind
 from dolfinx_el.meshes.curve import Curve, bend, gaps_to_curve, place_nodes, sides_on_curve
 from dolfinx_el.meshes.lineage import Lineage, copy_mesh, split_sides
 from dolfinx_el.meshes.mesh_data import MeshData
-from dolfinx_el.parallel import anywhere, collective, total
+from dolfinx_el.parallel import anywhere, is_same_everywhere, largest, total
 from dolfinx_el.spaces.indicators import known_seam, read_indicators
 
 # Once this share of a polygonal wall is marked, all of it is cut. A smaller share keeps the wall
@@ -94,18 +94,15 @@ def mark_bulk(comm: MPI.Comm, indicators: FloatArray, fraction: float) -> BoolAr
     This is Dörfler's bulk criterion, over all ranks. Cells that tie with the last are marked too.
     With the fraction 1, or no error, all are.
     """
-    first = comm.bcast(repr(fraction))
-    with collective(comm):
-        is_valid = isinstance(fraction, Real) and 0 < float(fraction) <= 1
-        if not is_valid or repr(fraction) != first:
-            raise ValueError(
-                "fraction must be a number above 0 and at most 1, the same on every rank, not "
-                f"{fraction!r}. It is the marked cells' share of the squared error."
-            )
-    largest = comm.allreduce(indicators.max(initial=0), MPI.MAX)
-    if fraction == 1 or largest == 0:
+    is_number = is_same_everywhere(comm, fraction) and isinstance(fraction, Real)
+    if not (is_number and 0 < fraction <= 1):
+        raise ValueError(
+            "fraction must be a number above 0 and at most 1, the same on every rank, not "
+            f"{fraction!r}. It is the marked cells' share of the squared error."
+        )
+    if not (most := largest(comm, indicators)) or fraction == 1:
         return np.ones(len(indicators), dtype=bool)
-    scaled = indicators / largest
+    scaled = indicators / most
     ascending = np.sort(scaled)
     tail_sums = np.append(np.cumsum(ascending[::-1] ** 2)[::-1], 0)
     wanted, low, high = fraction * comm.allreduce(tail_sums[0]), 1e-16, 1.0
@@ -159,7 +156,7 @@ def _to_round_evenly(parent: Triangulation, gaps: FloatArray, marked: BoolArray)
     forces on it.
     """
     curved = gaps > 1e-9 * parent.lengths(np.arange(len(gaps)))
-    widest = parent.comm.allreduce(gaps[marked].max(initial=0), MPI.MAX)
+    widest = largest(parent.comm, gaps[marked])
     alike = curved & (gaps > widest / 2)
     count, chosen = total(parent.comm, [alike.sum(), (alike & marked).sum()])
     return alike & (chosen >= _WHOLE_WALL_SHARE * count)

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import CellType, Mesh
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import FloatArray
 
@@ -62,7 +63,7 @@ def nodal_function(mesh: Mesh, degree: int, shape: tuple[int, ...]) -> fem.Funct
     return fem.Function(fem.functionspace(mesh, nodal_element(degree, shape)))
 
 
-def assign(target: fem.Function, source: ufl.core.expr.Expr) -> None:
+def assign(target: fem.Function, source: Expr) -> None:
     """Interpolate a function, or a tensor expression, on the same mesh."""
     if len(source.ufl_shape) > 1:  # direct interpolation mistakes how symmetric tensors are stored
         source = fem.Expression(source, target.function_space.element.interpolation_points)

@@ -5,7 +5,8 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
+from dolfinx_el.arrays import BoolArray, FloatArray
+from dolfinx_el.geometry.route import Route
 
 
 def hash_rows(rows: FloatArray) -> npt.NDArray[np.uint64]:
@@ -33,8 +34,8 @@ def look_up(comm: MPI.Comm, table: FloatArray, keys: FloatArray) -> tuple[FloatA
         A row for each key, shape (keys, columns), and whether it was found.
     """
     width = keys.shape[1]
-    table = _Route(comm, table[:, :width]).send(table)
-    route = _Route(comm, keys)
+    table = _route(comm, table[:, :width]).send(table)
+    route = _route(comm, keys)
     asked = route.send(keys)
 
     answers = np.full((len(asked), table.shape[1]), np.nan)
@@ -46,26 +47,8 @@ def look_up(comm: MPI.Comm, table: FloatArray, keys: FloatArray) -> tuple[FloatA
     return rows, (rows[:, :width] == keys).all(axis=1)
 
 
-class _Route:
-    """Sends rows to the ranks that their keys hash to, and returns the answers in order."""
-
-    def __init__(self, comm: MPI.Comm, keys: FloatArray) -> None:
-        ranks = (hash_rows(keys) % comm.size).astype(np.intp)
-        self._comm, self._order = comm, ranks.argsort(kind="stable")
-        self._sent = np.bincount(ranks, minlength=comm.size)
-        self._received = np.array(comm.alltoall(self._sent.tolist()))
-
-    def send(self, rows: FloatArray) -> FloatArray:
-        return self._exchange(rows[self._order], self._sent, self._received)
-
-    def send_back(self, rows: FloatArray) -> FloatArray:
-        return self._exchange(rows, self._received, self._sent)[self._order.argsort()]
-
-    def _exchange(self, rows: FloatArray, sent: IntArray, received: IntArray) -> FloatArray:
-        width = rows.shape[1]
-        result = np.empty((received.sum(), width))
-        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
-        return result
+def _route(comm: MPI.Comm, keys: FloatArray) -> Route:
+    return Route(comm, (hash_rows(keys) % comm.size).astype(np.intp))
 
 
 def _as_bytes(rows: FloatArray) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import Self
 import basix
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from dolfinx_el.output.bp import BPWriter
 from dolfinx_el.output.cellwise import assign, common_mesh, degree_of, nodal_function
@@ -132,7 +133,7 @@ def _stored_degree(u: fem.Function) -> int:
     return max(geometry, degree_of(u) + (geometry - 1) * is_mapped)
 
 
-def _padded_for_vtk(u: fem.Function) -> ufl.core.expr.Expr:
+def _padded_for_vtk(u: fem.Function) -> Expr:
     """Pad a plane tensor to 3 × 3. DOLFINx pads vectors well, but misplaces a tensor's entries."""
     if u.ufl_shape == (2, 2):
         return ufl.as_matrix([[u[0, 0], u[0, 1], 0], [u[1, 0], u[1, 1], 0], [0, 0, 0]])

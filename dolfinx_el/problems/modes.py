@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.parallel import collective
+from dolfinx_el.parallel import is_same_everywhere
 from dolfinx_el.problems.flow.readings import Readings
 from dolfinx_el.solvers.eigen import Eigensolver
 from dolfinx_el.spaces.joined import dirichlet_among
@@ -41,14 +41,12 @@ class Eigenproblem:
         comm, count = self._subspace.comm, len(self._pairs)
         if not count:
             raise RuntimeError("There are no modes yet. Solve first.")
-        first = comm.bcast(repr(mode))
-        with collective(comm):
-            indices = np.atleast_1d(mode)
-            is_valid = indices.ndim == 1 and indices.dtype.kind in "iu" and repr(mode) == first
-            if not is_valid or not indices.size or not np.isin(indices, range(count)).all():
-                raise ValueError(
-                    f"mode must be an index from 0 to {count - 1} into the last solve's modes, or "
-                    f"a list of them, and the same on every rank, not {mode!r}."
-                )
+        indices = np.atleast_1d(mode if is_same_everywhere(comm, mode) else -1)
+        is_valid = indices.ndim == 1 and indices.dtype.kind in "iu" and indices.size
+        if not is_valid or not np.isin(indices, range(count)).all():
+            raise ValueError(
+                f"mode must be an index from 0 to {count - 1} into the last solve's modes, or a "
+                f"list of them, and the same on every rank, not {mode!r}."
+            )
         self._readings.require_unchanged()
         return [self._pairs[index] for index in indices]

@@ -15,11 +15,8 @@ from dolfinx_el.attributes import settable
 from dolfinx_el.elements.families import find_family
 from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.convection.forms import find_form
-from dolfinx_el.problems.convection.term import Convection
 from dolfinx_el.problems.estimators.indicators import flow_indicators
-from dolfinx_el.problems.flow.boundary import Boundary
-from dolfinx_el.problems.flow.fluid import Density, Fluid
-from dolfinx_el.problems.flow.forcing import Forcing
+from dolfinx_el.problems.flow.fluid import Density
 from dolfinx_el.problems.flow.solution import Solution
 from dolfinx_el.problems.flow.terms import TermsFunction
 from dolfinx_el.problems.forces.wall_loads import Forces
@@ -79,12 +76,15 @@ class NavierStokesProblem(Forces):
         self.f, self.nu, self.rho, self.continuation = f, nu, rho, continuation
         self.V = V = functionspace(mesh, find_family(element, velocity=True).name)
         self.scalars = checked_scalars(scalars, mesh, f, nu)
-        form = find_form(convection)
-        fluid = Fluid(V, nu, rho, symmetric_gradient, None, form.degree(V.family))
-        boundary = Boundary(V, bcs)
-        forcing = Forcing(V, boundary, f, quadrature_degree)
-        inertia = Convection(V, boundary, form, fluid)
-        self._solution = Solution(V, fluid, boundary, forcing, inertia, terms)
+        self._solution = Solution(
+            V,
+            (f, nu, rho),
+            bcs,
+            symmetric_gradient,
+            quadrature_degree,
+            terms,
+            find_form(convection),
+        )
         self._solution.require_unique_flow()
         self._easing = fem.Constant(mesh, 1.0)  # with scalars, the factor of all diffusion
         self._transports = [

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
@@ -19,7 +20,7 @@ from dolfinx_el.spaces.create import interpolate
 from dolfinx_el.spaces.function_space import functionspace, require_ours
 
 
-def norm(expression: ufl.core.expr.Expr, quadrature_degree: int | None = None) -> float:
+def norm(expression: Expr, quadrature_degree: int | None = None) -> float:
     """Return the L² norm of a function or UFL expression, such as `ufl.div(u)`, on every rank."""
     dx = ufl.dx if quadrature_degree is None else ufl.dx(degree=quadrature_degree)
     return float(np.sqrt(max(integrate(ufl.inner(expression, expression) * dx), 0.0)))

@@ -13,9 +13,7 @@ from dolfinx_el.attributes import settable
 from dolfinx_el.elements.families import find_family
 from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.estimators.indicators import flow_indicators
-from dolfinx_el.problems.flow.boundary import Boundary
-from dolfinx_el.problems.flow.fluid import Density, Fluid
-from dolfinx_el.problems.flow.forcing import Forcing
+from dolfinx_el.problems.flow.fluid import Density
 from dolfinx_el.problems.flow.solution import Solution
 from dolfinx_el.problems.flow.terms import TermsFunction
 from dolfinx_el.problems.forces.wall_loads import Forces
@@ -80,9 +78,9 @@ class StokesProblem(Forces):
         self.f, self.nu, self.rho = f, nu, rho
         self.method = "divergence-free" if method == "auto" else method
         self.V = V = functionspace(mesh, find_family(element, velocity=True).name)
-        fluid, boundary = Fluid(V, nu, rho, symmetric_gradient), Boundary(V, bcs)
-        forcing = Forcing(V, boundary, f, quadrature_degree)
-        self._solution = Solution(V, fluid, boundary, forcing, terms=terms)
+        self._solution = Solution(
+            V, (f, nu, rho), bcs, symmetric_gradient, quadrature_degree, terms
+        )
         self._solution.require_unique_flow()
         self._settings = {
             "petsc_options": petsc_options,

@@ -14,10 +14,7 @@ from dolfinx_el.attributes import settable
 from dolfinx_el.elements.families import find_family
 from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.convection.forms import find_form
-from dolfinx_el.problems.convection.term import Convection
-from dolfinx_el.problems.flow.boundary import Boundary
-from dolfinx_el.problems.flow.fluid import Density, Fluid
-from dolfinx_el.problems.flow.forcing import Forcing
+from dolfinx_el.problems.flow.fluid import Density
 from dolfinx_el.problems.flow.momentum import Momentum
 from dolfinx_el.problems.flow.solution import Solution
 from dolfinx_el.problems.flow.terms import TermsFunction
@@ -106,12 +103,12 @@ class UnsteadyNavierStokesProblem(Forces):
         self.scalars = checked_scalars(scalars, mesh, f, nu)
         self._time = fem.Constant(mesh, 0.0) if time is None else time
         self._time.value = self.t
-        form = find_form(convection)
-        fluid = Fluid(V, nu, rho, symmetric_gradient, self.t, form.degree(V.family))
-        boundary = Boundary(V, bcs, self.t)
-        forcing = Forcing(V, boundary, f, quadrature_degree, self.t)
-        inertia, acceleration = Convection(V, boundary, form, fluid), fem.Function(V)
-        self._solution = flow = Solution(V, fluid, boundary, forcing, inertia, terms, acceleration)
+        form, data = find_form(convection), (f, nu, rho)
+        self._solution = flow = Solution(
+            V, data, bcs, symmetric_gradient, quadrature_degree, terms, form, self.t
+        )
+        fluid, boundary, forcing, inertia = flow.fluid, flow.boundary, flow.forcing, flow.convection
+        assert inertia
         self.u, subspace = flow.u, DivergenceFreeSubspace(V, boundary.essential)
         flow.subspace = subspace
 
@@ -130,7 +127,7 @@ class UnsteadyNavierStokesProblem(Forces):
         )
         self._pressure = Multiplier(flow.p, subspace.recover_pressure, fluid.rho)
         velocity = Field(
-            equation, petsc_options_prefix, petsc_options, acceleration, self._pressure
+            equation, petsc_options_prefix, petsc_options, flow.acceleration, self._pressure
         )
         fields = [velocity]
         for index, T in enumerate(self.scalars):

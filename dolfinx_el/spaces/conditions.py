@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.geometry.markers import Where, locate_sides
-from dolfinx_el.parallel import anywhere, collective
+from dolfinx_el.parallel import anywhere, is_same_everywhere
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace, require_ours
 
@@ -36,13 +36,13 @@ class DirichletBC:
 
     def __post_init__(self) -> None:
         comm, angle = self.function_space.mesh.comm, self.corner_angle
-        first = comm.bcast(repr(angle))
-        with collective(comm):
-            if not isinstance(angle, Real) or not 0 <= float(angle) <= 90 or repr(angle) != first:
-                raise ValueError(
-                    "corner_angle must be a number of degrees from 0 to 90, the same on every "
-                    f"rank, not {angle!r}. A smaller turn of the boundary counts as a smooth curve."
-                )
+        if not (
+            is_same_everywhere(comm, angle) and isinstance(angle, Real) and 0 <= float(angle) <= 90
+        ):
+            raise ValueError(
+                "corner_angle must be a number of degrees from 0 to 90, the same on every rank, "
+                f"not {angle!r}. A smaller turn of the boundary counts as a smooth curve."
+            )
 
     @property
     def g(self) -> Data:

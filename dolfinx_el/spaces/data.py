@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
@@ -14,7 +15,7 @@ from dolfinx_el.geometry.cell_map import adjugate, apply
 from dolfinx_el.geometry.triangulation import Triangulation, as_entities
 from dolfinx_el.parallel import anywhere, collective, concatenated, warn_if_ranks_differ
 
-type Data = float | Sequence[float] | FloatArray | Callable[..., object] | ufl.core.expr.Expr
+type Data = float | Sequence[float] | FloatArray | Callable[..., object] | Expr
 
 _POINTS_PER_BATCH = 2**15  # keeps a function's temporaries in the processor's cache
 
@@ -45,7 +46,7 @@ class Sampler:
                 data = ufl.as_vector(data)
             if isinstance(data, fem.Constant):
                 data = data.value
-            elif isinstance(data, ufl.core.expr.Expr):
+            elif isinstance(data, Expr):
                 self._check_shape(data.ufl_shape)
                 domains = ufl.domain.extract_domains(data)
                 if not domains:
@@ -77,7 +78,7 @@ class Sampler:
     @property
     def interpolation_order(self) -> int:
         """The order in h of the error in an edge's mean, if the data has a Function; else 0."""
-        if not isinstance(self.data, ufl.core.expr.Expr):
+        if not isinstance(self.data, Expr):
             return 0
         functions = ufl.algorithms.extract_coefficients(self.data)
         return min(
@@ -159,7 +160,7 @@ class Sampler:
         warn_if_ranks_differ(self.triangulation.comm, name, numbers)
 
     def _compile(self, points: FloatArray) -> fem.Expression | None:
-        if not isinstance(self.data, ufl.core.expr.Expr):
+        if not isinstance(self.data, Expr):
             return None
         key, comm = (points.shape[1], *points.flat), self.triangulation.comm
         try:
@@ -225,10 +226,10 @@ class Sampler:
 
 
 def _is_ufl(data: object) -> bool:
-    return isinstance(data, ufl.core.expr.Expr)
+    return isinstance(data, Expr)
 
 
-def _degree(node: ufl.core.expr.Expr) -> int | None:
+def _degree(node: Expr) -> int | None:
     """Return the degree of sums and products of constants and Lagrange functions, or else None."""
     kinds = ufl.classes
     if isinstance(node, kinds.ConstantValue | kinds.Constant | kinds.MultiIndex):

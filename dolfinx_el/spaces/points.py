@@ -8,6 +8,7 @@ from dolfinx.mesh import CellType, Mesh
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.geometry.cell_map import CellMap, adjugate, determinant, straightened
+from dolfinx_el.geometry.route import Route
 from dolfinx_el.parallel import anywhere, collective, total
 
 # How far outside a cell a point may lie, in barycentric coordinates: to count as in it, and for the
@@ -157,11 +158,11 @@ def _ask_owners(u: fem.Function, points: FloatArray, tolerance: float) -> FloatA
         np.flatnonzero(((low <= points) & (points <= high)).all(axis=1))
         for low, high in mesh.comm.allgather(box)
     ]
-    questions = mesh.comm.alltoall([points[which] for which in asked])
-    answers = _sum_over_cells(u, np.concatenate(questions), tolerance)
-    replies = mesh.comm.alltoall(np.split(answers, np.cumsum(list(map(len, questions)))[:-1]))
+    which = np.concatenate(asked)
+    route = Route(mesh.comm, np.arange(len(asked)).repeat(list(map(len, asked))))
+    answers = route.send_back(_sum_over_cells(u, route.send(points[which]), tolerance))
     sums = np.zeros((len(points), answers.shape[1]))
-    np.add.at(sums, np.concatenate(asked), np.concatenate(replies))
+    np.add.at(sums, which, answers)
     return sums
 
 

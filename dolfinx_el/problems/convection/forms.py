@@ -15,14 +15,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import ufl
 from ufl import curl, div, dot, grad, perp
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements.families import Family
 from dolfinx_el.solvers.assembly.cell_kernel import GRADIENT, VALUE
-
-type Expr = ufl.core.expr.Expr
 
 
 class ConvectiveForm(NamedTuple):

@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import meshtags
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
@@ -23,8 +24,6 @@ from dolfinx_el.problems.conditions import Pressure
 from dolfinx_el.problems.flow.boundary import Boundary
 from dolfinx_el.spaces.data import Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
-
-type Expression = ufl.core.expr.Expr
 
 # The kinds of boundary facet. A default Traction is either of the last two.
 _KINDS = _OTHER, _INLET, _BACKFLOW, _PRESSURE, _CHANNEL_END, _OPEN = 1, 2, 3, 4, 5, 6
@@ -71,7 +70,7 @@ class Inflow:
         self.inlet_data = fem.Function(space)
         self._is_at_risk = space.family.order == 1 and _OPEN in self._present
         self._has_warned = False
-        self._samplers: dict[Expression, Sampler] = {}
+        self._samplers: dict[Expr, Sampler] = {}
 
     def update(self) -> None:
         """Read the inlets' current velocities."""
@@ -87,7 +86,7 @@ class Inflow:
             data[dofs] = (along[0] + along[1]) @ ref.EDGE_MOMENTS[: dofs.shape[1]].T
         return self._space.dofs.sum(data)
 
-    def form(self, w: fem.Function, u: Expression, v: Expression) -> ufl.Form:
+    def form(self, w: fem.Function, u: Expr, v: Expr) -> ufl.Form:
         """Return the part that is linear in u."""
         n, h, a, excess = self._scales(w)
         form = a * ufl.dot(u, ufl.perp(n)) * ufl.dot(v, ufl.perp(n)) * self._ds(_INLET)
@@ -104,7 +103,7 @@ class Inflow:
             form += excess * h**2 * slopes * self._open(kind)
         return form
 
-    def carried_in(self, w: fem.Function, v: Expression) -> ufl.Form:
+    def carried_in(self, w: fem.Function, v: Expr) -> ufl.Form:
         """Return the momentum that a wind carries in from the inlets' data."""
         n, _, a, _ = self._scales(w)
         return a * ufl.dot(self.inlet_data, n) * ufl.dot(v, ufl.perp(n)) * self._ds(_INLET)
@@ -150,7 +149,7 @@ class Inflow:
         part, whole = total(triangulation.comm, sums)
         return float(part / whole) if whole else 0.0
 
-    def _scales(self, w: fem.Function) -> tuple[Expression, ...]:
+    def _scales(self, w: fem.Function) -> tuple[Expr, ...]:
         """Return n, h, a, and the excess e of a over the speed that viscosity can cope with."""
         mesh = self._space.mesh
         n = ufl.FacetNormal(mesh)
@@ -159,7 +158,7 @@ class Inflow:
         excess = ufl.max_value(entering - harmless * self._nu / h, 0)
         return n, h, ufl.max_value(entering, 0), excess
 
-    def _drags(self, w: fem.Function, u: Expression) -> dict[int, Expression]:
+    def _drags(self, w: fem.Function, u: Expr) -> dict[int, Expr]:
         """Return the force per length and density that holds entering fluid back, by kind."""
         if not (kinds := sorted(self._present & {_BACKFLOW, _PRESSURE, _CHANNEL_END})):
             return {}
@@ -176,7 +175,7 @@ class Inflow:
         }
         return {kind: drags[kind] for kind in kinds}
 
-    def _sample(self, vector: Expression, sides: IntArray) -> FloatArray:
+    def _sample(self, vector: Expr, sides: IntArray) -> FloatArray:
         if vector not in self._samplers:
             self._samplers[vector] = Sampler(self._triangulation, vector, (2,), "The inflow")
         return self._samplers[vector].on_sides(sides)

@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import DenseBlocks, FloatArray, IntArray
-from dolfinx_el.problems.convection.forms import ConvectiveForm, Expr
+from dolfinx_el.problems.convection.forms import ConvectiveForm
 from dolfinx_el.problems.convection.inflow import Inflow
 from dolfinx_el.problems.convection.upwind_flux import UpwindFlux
 from dolfinx_el.problems.flow.boundary import Boundary

@@ -9,6 +9,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.parallel import anywhere, total, warn_if_ranks_differ
@@ -109,11 +110,11 @@ class Fluid:
             self._watch.remember()
         return changed
 
-    def strain(self, u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    def strain(self, u: Expr) -> Expr:
         """Return the viscous stress over ρν: ∇u, or 2 ε(u) for the symmetric gradient."""
         return 2 * ufl.sym(ufl.grad(u)) if self.symmetric_gradient else ufl.grad(u)
 
-    def diffusion(self, u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.Form:
+    def diffusion(self, u: Expr, v: Expr) -> ufl.Form:
         """Return (ν ∇u, ∇v): the work of the viscous stress of u on v, over the density."""
         return self.nu * self.profile * ufl.inner(self.strain(u), ufl.grad(v)) * self.dx
 
@@ -153,11 +154,7 @@ class Fluid:
 
     def _sample(self, nu: Data, t: float | None) -> Sampler:
         """Return the viscosity. That of a UFL expression is kept, since it has been compiled."""
-        if (
-            self._last is None
-            or self._last.data is not nu
-            or not isinstance(nu, ufl.core.expr.Expr)
-        ):
+        if self._last is None or self._last.data is not nu or not isinstance(nu, Expr):
             name = "The viscosity nu"
             self._last = Sampler(self._triangulation, at_time(nu, t, name), (), name)
         return self._last

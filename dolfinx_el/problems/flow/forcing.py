@@ -2,12 +2,12 @@
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.problems.flow.boundary import Boundary
-from dolfinx_el.solvers.assembly.watched import Watch
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
 from dolfinx_el.spaces.load import Load
@@ -32,8 +32,7 @@ class Forcing:
         self.load, self._boundary = Load(space, quadrature_degree), boundary
         self.on_sides = np.zeros((2, len(boundary.triangulation.boundary), len(ref.EDGE_WEIGHTS)))
         self._uniform: list[float] | None = None  # a body force that is all that `load` holds
-        self._rho = np.ones(1)  # the density for which `vector` was last asked
-        self._watch = Watch(space.mesh.comm, self.load.density, self._rho)
+        self._vector: tuple[float, FloatArray] | None = None  # the last call of `vector`
         self._last: tuple[Data | None, Sampler | None] = None, None
         if f is not None:
             boundary.sample(f, t, "The force f")
@@ -44,14 +43,14 @@ class Forcing:
         triangulation = self._boundary.triangulation
         self.on_sides[:] = 0
         for traction, sides in self._boundary.given_tractions(t):
-            self._uniform = None
+            self._uniform = self._vector = None
             self.load.add_on_sides(traction, sides)
             self.on_sides[:, triangulation.select(sides)] = traction.on_sides(sides)
 
     def set_body_force(self, f: Data | None, t: float | None, name: str) -> None:
         """Make a body force the only load. A uniform one is integrated only when it changes."""
         given, body = self._last
-        is_live = body and isinstance(body.data, ufl.core.expr.Expr) and not isinstance(f, list)
+        is_live = body and isinstance(body.data, Expr) and not isinstance(f, list)
         if not (f is given and is_live):  # or else its sampler has already compiled it
             body = None if f is None else self._boundary.sample(f, t, name)
             self._last = f, body
@@ -59,18 +58,16 @@ class Forcing:
             np.asarray(body.data).tolist() if body and body.is_uniform else None if body else []
         )
         if anywhere(self._boundary.triangulation.comm, uniform is None or uniform != self._uniform):
-            self._uniform = None
+            self._uniform = self._vector = None
             self.load.reset(body)
             self._uniform = uniform
 
-    def work(self, v: ufl.core.expr.Expr) -> ufl.Form:
+    def work(self, v: Expr) -> ufl.Form:
         """Return the loads' work on v."""
         return ufl.inner(self.load.density, v) * ufl.dx
 
     def vector(self, rho: float) -> FloatArray:
         """Return that work over a density, as a local vector: the same, until either changes."""
-        self._rho[:] = rho
-        if self._watch.has_changed():
-            self._vector = self.load.on_velocities() / rho
-            self._watch.remember()
-        return self._vector
+        if not self._vector or self._vector[0] != rho:
+            self._vector = rho, self.load.on_velocities() / rho
+        return self._vector[1]

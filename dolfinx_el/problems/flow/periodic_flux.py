@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-import ufl
+from ufl.core.expr import Expr
 
 from dolfinx_el.geometry.periodic import Periodic
 from dolfinx_el.geometry.triangulation import Triangulation
@@ -55,7 +55,7 @@ class PeriodicFluxes:
     def _at_time(self, data: Data, t: float | None) -> Data:
         """Return data at a time. Unlike other data, a function of one argument is one of t."""
         timed = at_time(data, t, _NAME)
-        if timed is not data or not callable(data) or isinstance(data, ufl.core.expr.Expr):
+        if timed is not data or not callable(data) or isinstance(data, Expr):
             return timed
         if t is None:
             raise TypeError(f"{_NAME} is a function, but a steady problem has no time.")

@@ -1,6 +1,7 @@
 """A flow: its velocity and pressure, with the equation and the data to which they belong."""
 
 import weakref
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,6 +10,8 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.problems.conditions import Condition
+from dolfinx_el.problems.convection.forms import ConvectiveForm
 from dolfinx_el.problems.convection.term import Convection
 from dolfinx_el.problems.flow.boundary import Boundary
 from dolfinx_el.problems.flow.fluid import Density, Fluid
@@ -28,6 +31,11 @@ from dolfinx_el.spaces.subspace import Subspace
 class Solution:
     """The flow with ρ (a + u·∇u) − div(ρν ∇u) + terms + ∇p = f.
 
+    Args:
+        data: The problem's f, ν and ρ. Like the next four, they are as `StokesProblem` takes them.
+        form: That of the convection, unless it is Stokes flow.
+        t: The initial time, unless the flow is steady.
+
     Attributes:
         u: The velocity.
         p: The pressure.
@@ -40,17 +48,22 @@ class Solution:
     def __init__(
         self,
         space: FunctionSpace,
-        fluid: Fluid,
-        boundary: Boundary,
-        forcing: Forcing,
-        convection: Convection | None = None,
-        terms: TermsFunction | None = None,
-        acceleration: fem.Function | None = None,
+        data: tuple[Data | None, Data, Density],
+        bcs: Sequence[Condition],
+        symmetric_gradient: bool,
+        quadrature_degree: int | None,
+        terms: TermsFunction | None,
+        form: ConvectiveForm | None = None,
+        t: float | None = None,
     ) -> None:
+        (f, nu, rho), degree = data, form.degree(space.family) if form else 0
+        self.fluid = Fluid(space, nu, rho, symmetric_gradient, t, degree)
+        self.boundary = boundary = Boundary(space, bcs, t)
+        self.forcing = Forcing(space, boundary, f, quadrature_degree, t)
+        self.convection = Convection(space, boundary, form, self.fluid) if form else None
         self.u, self._v = fem.Function(space, name="velocity"), ufl.TestFunction(space)
         self.p = fem.Function(space.pressures, name="pressure")
-        self.fluid, self.boundary, self.forcing = fluid, boundary, forcing
-        self.convection, self.acceleration, self.exists = convection, acceleration, False
+        self.acceleration, self.exists = None if t is None else fem.Function(space), False
         self.terms = None if terms is None else Terms(terms, self.u, boundary)
 
     def read(self, f: Data | None, nu: Data, rho: Density, t: float | None = None) -> bool:

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_el.arrays import FloatArray, IntArray
@@ -34,7 +35,7 @@ class Terms:
         self._u, self._v = u, ufl.TestFunction(u.function_space)
         self._triangulation = boundary.triangulation
         with collective(self._triangulation.comm):
-            if isinstance(function, ufl.Form | ufl.core.expr.Expr) or not callable(function):
+            if isinstance(function, ufl.Form | Expr) or not callable(function):
                 raise TypeError(
                     f"`terms` must be a function of u and v that returns a form, {_EXAMPLE}, not "
                     f"{type(function).__name__}."

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from numbers import Real
 from weakref import WeakKeyDictionary
 
-import ufl
+from ufl.core.expr import Expr
 
 from dolfinx_el.spaces.data import Data
 
@@ -24,7 +24,7 @@ def at_time(data: Data, t: float | None, name: str) -> Data:
     Raises:
         TypeError: If a function cannot be called in any of these ways.
     """
-    if not callable(data) or isinstance(data, ufl.core.expr.Expr):
+    if not callable(data) or isinstance(data, Expr):
         return data
     if t is None:
         _time_argument(data, name, is_steady=True)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
@@ -61,7 +62,7 @@ class Reactions:
     def __init__(
         self,
         residual: Callable[[IntArray | None], FloatArray],
-        strain: ufl.core.expr.Expr,
+        strain: Expr,
         pressure: fem.Function,
         conditions: Sequence[Essential],
         solved_in: ConstrainedSubspace,

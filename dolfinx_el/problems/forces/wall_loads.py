@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import BoolArray, FloatArray
 from dolfinx_el.elements import reference as ref
@@ -114,9 +115,7 @@ def _omitted_shear(flow: Solution) -> FloatArray:
     return _shear(flow, omitted) * flow.reactions.held[:, None]
 
 
-def _shear(
-    flow: Solution, strain: ufl.core.expr.Expr, along: FloatArray = ref.EDGE_PARAMETERS
-) -> FloatArray:
+def _shear(flow: Solution, strain: Expr, along: FloatArray = ref.EDGE_PARAMETERS) -> FloatArray:
     """Return ρν t·(strain n) along the boundary sides, with the fluid on the left of t."""
     triangulation = flow.boundary.triangulation
     n = ufl.FacetNormal(triangulation.mesh)

@@ -3,8 +3,8 @@
 import basix
 import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import IntArray
 from dolfinx_el.elements import reference as ref
@@ -44,7 +44,7 @@ class Coefficient:
         self._points, weights = ref.quadrature(2 * degree + 2)
         if sampler.is_uniform:
             self.expression = fem.Constant(triangulation.mesh, 0.0)
-        elif isinstance(sampler.data, ufl.core.expr.Expr):
+        elif isinstance(sampler.data, Expr):
             self.expression = sampler.data
         else:
             element = basix.ufl.element("DG", "triangle", degree, basix.LagrangeVariant.gll_warped)
@@ -66,7 +66,7 @@ class Coefficient:
 
     def read(self, data: Data, t: float | None) -> None:
         """Give `expression` the data's values at time t."""
-        if isinstance(data, ufl.core.expr.Expr) and data is self._first.data:
+        if isinstance(data, Expr) and data is self._first.data:
             return
         sampler = self._sample(data, t)
         if anywhere(self._triangulation.comm, not _is_same_kind(sampler, self._first)):
@@ -97,5 +97,5 @@ class Coefficient:
 
 
 def _is_same_kind(new: Sampler, old: Sampler) -> bool:
-    is_ufl = any(isinstance(sampler.data, ufl.core.expr.Expr) for sampler in (new, old))
+    is_ufl = any(isinstance(sampler.data, Expr) for sampler in (new, old))
     return not is_ufl and new.is_uniform == old.is_uniform

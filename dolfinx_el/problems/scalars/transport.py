@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import dot, grad
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import DenseBlocks, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
@@ -25,8 +26,6 @@ from dolfinx_el.solvers.assembly.cell_kernel import Action
 from dolfinx_el.solvers.assembly.compiler import quick_form
 from dolfinx_el.solvers.assembly.reduced import BetweenCells, compile_form, local_vector
 from dolfinx_el.spaces.data import Sampler
-
-type Expr = ufl.core.expr.Expr
 
 # Nitsche's penalty over the least that the trace inequality allows on a straight cell with a
 # constant κ. More would bring back the wiggles of a strong condition.

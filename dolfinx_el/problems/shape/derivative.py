@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import FloatArray, sum_by_index
 from dolfinx_el.elements import reference as ref
@@ -84,7 +85,7 @@ def _require_differentiable(flow: Solution) -> None:
 def _evaluate(goal: Goal, u: fem.Function, p: fem.Function) -> ufl.Form:
     mesh = u.function_space.mesh
     with collective(mesh.comm):
-        if isinstance(goal, ufl.Form | ufl.core.expr.Expr) or not callable(goal):
+        if isinstance(goal, ufl.Form | Expr) or not callable(goal):
             raise TypeError(
                 "The goal must be a function of u and p that returns a form, as in `lambda u, p: "
                 f"inner(grad(u), grad(u)) * dx`, not {type(goal).__name__}."

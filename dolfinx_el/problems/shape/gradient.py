@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
@@ -161,7 +162,7 @@ def depends_on_cells(samplers: Sequence[Sampler]) -> bool:
         isinstance(terminal, ufl.Coefficient | ufl.classes.GeometricQuantity)
         and not isinstance(terminal, plain)
         for sampler in samplers
-        if isinstance(sampler.data, ufl.core.expr.Expr)
+        if isinstance(sampler.data, Expr)
         for terminal in ufl.corealg.traversal.traverse_unique_terminals(sampler.data)
     )
 

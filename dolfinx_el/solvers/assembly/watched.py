@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.solvers.assembly.compiler import quick_form
@@ -50,7 +51,7 @@ def terminals(data: object) -> Iterator[object]:
             yield from terminals(part)
     elif isinstance(data, ufl.Form):
         yield from (*data.coefficients(), *data.constants())
-    elif isinstance(data, ufl.core.expr.Expr):
+    elif isinstance(data, Expr):
         yield from ufl.corealg.traversal.traverse_unique_terminals(data)
     else:
         yield data

@@ -155,9 +155,9 @@ class Field:
         reads_itself = self.equation.read(t)
         self.linear.read_stiffness()
         last, self._load = self._load, self.equation.load()
-        if self._load is not last or self._terms:  # which may hold a load too
+        if self._terms or anywhere(self._subspace.comm, self._load is not last):
             loads = np.abs(self._load)
-            if self._terms:
+            if self._terms:  # which may hold a load too
                 loads += np.abs(local_vector(self._terms, len(loads)))
             part = scipy.linalg.norm(loads * self._scaling, check_finite=False)  # without overflow
             self._drive = math.hypot(*self._subspace.comm.allgather(part))

@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
@@ -193,7 +194,7 @@ def _normal_derivative(value: Sampler, sides: IntArray, degree: int) -> Data:
     mesh, field = value.triangulation.mesh, value.data
     if value.is_uniform:
         return 0.0
-    if not isinstance(field, ufl.core.expr.Expr):
+    if not isinstance(field, Expr):
         field, cells = (
             fem.Function(fem.functionspace(mesh, ("DG", degree))),
             np.unique(cell_of(sides)),
