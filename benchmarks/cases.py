@@ -25,12 +25,14 @@ class Flow(NamedTuple):
         profile: The velocity on the rest of the boundary, from x, y and a module with sin and cos.
         amplitude: The profile's factor at a time.
         is_exact: Whether that velocity is the solution everywhere. If not, the flow starts at rest.
+        suits_own_lu: Whether an LU serves so many steps that PETSc's own is quicker than MUMPS's.
     """
 
     nu: float
     profile: Callable
     amplitude: Callable[[float], float]
     is_exact: bool = False
+    suits_own_lu: bool = False
 
     def velocity(self, x, t=0.0):
         """Return the given velocity at points."""
@@ -50,7 +52,7 @@ def lattice(x, y, module):
 
 DFG_2D1 = Flow(1e-3, parabola, lambda t: 0.2)
 DFG_2D2 = Flow(1e-3, parabola, lambda t: 1.0)
-DFG_2D3 = Flow(1e-3, parabola, lambda t: np.sin(np.pi * t / 8))
+DFG_2D3 = Flow(1e-3, parabola, lambda t: np.sin(np.pi * t / 8), suits_own_lu=True)
 LATTICE = Flow(1e-5, lattice, lambda t: np.exp(-8 * np.pi**2 * 1e-5 * t), is_exact=True)
 
 

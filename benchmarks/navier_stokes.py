@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 import time
+from collections import Counter
 from functools import cache, partial
 from itertools import chain, pairwise, product
 from pathlib import Path
@@ -24,6 +25,7 @@ from mpi4py import MPI
 import cases
 import dolfinx
 import numpy as np
+import shares
 import ufl
 from cases import cell_count, square
 from dolfinx.fem import assemble_scalar
@@ -139,7 +141,7 @@ def in_own_process(ranks, job, quick):
 
 
 def large_steps(quick):
-    """Return the cells of a large mesh, and the mean seconds of a step on one rank and on all.
+    """Return a large mesh's cells, and for one rank and for all, the seconds and parts of a step.
 
     Each rank also has the whole problem to itself. The problems take turns, step by step, so that
     the machine's slow spells fall on all alike.
@@ -150,13 +152,19 @@ def large_steps(quick):
         for comm in (MPI.COMM_SELF, COMM)
     )
     for count in counts:  # the first steps let the flow settle on its new mesh
-        seconds = np.zeros(COMM.size + 1)
+        seconds, parts = np.zeros(COMM.size + 1), [Counter() for _ in range(COMM.size + 1)]
         for _, turn in product(range(count), range(COMM.size + 1)):
-            start = clock()
-            if turn in (COMM.rank, COMM.size):
-                (own if turn == COMM.rank else shared).step()
-            seconds[turn] += (clock() - start) / count
-    return cell_count(shared.V.mesh), seconds[:-1].mean(), seconds[-1]
+            with shares.clocked() as in_step:
+                start = clock()
+                if turn in (COMM.rank, COMM.size):
+                    (own if turn == COMM.rank else shared).step()
+                seconds[turn] += (clock() - start) / count
+            parts[turn].update({part: spent / count for part, spent in in_step.items()})
+    alone, together = (
+        {part: COMM.allreduce(parts[turn][part]) / COMM.size for part in shares.PARTS}
+        for turn in (COMM.rank, COMM.size)
+    )
+    return cell_count(shared.V.mesh), (alone, seconds[:-1].mean()), (together, seconds[-1])
 
 
 def many_steps(quick):
@@ -174,9 +182,11 @@ def many_steps(quick):
 
 def ranks(quick):
     """A step with E3 in the vortex street at Re 100, two ranks against one."""
-    cells, one, two = in_own_process(2, "large_steps", quick)
+    cells, *columns = in_own_process(2, "large_steps", quick)
+    (_, one), (_, two) = columns
     yield f"{cells:,} cells: {1e3 * one:.0f} ms on one rank, and {1e3 * two:.0f} ms on two"
     yield target("the speed of two ranks over that of one", one / two, least=1.5)
+    yield from shares.table(dict(zip(("One rank", "Two ranks"), columns, strict=True)))
 
 
 def memory(quick):

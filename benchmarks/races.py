@@ -18,6 +18,7 @@ from pathlib import Path
 import cases
 import numpy as np
 import published
+import shares
 from matplotlib.figure import Figure
 from ours import Ours
 from race import Run, TooSlow, climb, final, header, row, target, timed
@@ -206,6 +207,15 @@ def dfg_2d3(quick):
         march(solver, cases.channel(8, solver.takes_curved_cells), cases.DFG_2D3, 100, 0.05)
     allowed, longest = {"drag": 2e-3, "lift": 1e-2}, 0.5 if quick else 45
     yield from race(solvers, run_2d3, ladder, allowed, 1.25, longest, targets=2)
+
+    columns, (edges, rate) = {}, STARTS[Ours][5]
+    for title, is_own in (("E5, as in the race", True), ("with MUMPS", False)):
+        mesh, count = cases.channel(edges), round(rate * (0.1 if quick else PEAKS_PASSED))
+        steps = Ours("E5").steps(mesh, cases.DFG_2D3._replace(suits_own_lu=is_own), 1 / rate)
+        with shares.clocked() as parts:
+            total, _ = timed(list, islice(steps, count))
+        columns[f"{title}: {total:.2f} s"] = parts, total
+    yield from shares.table(columns)
 
 
 def lattice(quick):

@@ -24,6 +24,8 @@ from dolfinx_el.solvers.assembly.compiler import quick_form
 # ICNTL: the AMF ordering, no search for pairs of pivots, and room for delayed ones.
 MUMPS = {7: 2, 12: 1, 14: 200}
 PIVOT_THRESHOLD = 1e-6  # MUMPS's 0.01 delays most pressures, and so adds fill
+PRESSURE_PIVOT = -1e-13  # lets an LU do without pivoting. The iteration removes its effect
+SMALL = 10_000  # unknowns, up to which minimum degree orders better than nested dissection
 STEP_TOLERANCE = 0.1  # of the prediction's error, at which a step's iteration stops
 LU_COST = 25  # in iterations
 
@@ -93,7 +95,7 @@ class TaylorHood(OnDolfinx):
                 constant = pair.stokes + weights[0] * mass
             if n <= 3 or (work[-1] - 1) * len(work) > sum(work) + LU_COST:
                 matrix = constant + pair.padded(for_both(matrix_of(convection)))
-                solve, work = pair.factorise(matrix), []
+                solve, work = pair.factorise(matrix, pivoting=not flow.suits_own_lu), []
             memory = mass @ np.dot(weights[1:], past[:3])
             iterates, corrections = [], []
             for _ in range(30):
@@ -172,9 +174,13 @@ class Pair:
         matrix.resize(self.size, self.size)
         return matrix
 
-    def factorise(self, matrix, kind="lu"):
-        """Return a function that solves with a matrix for the free DOFs, by MUMPS."""
-        matrix = matrix[self.free][:, self.free] + 1e-300 * sparse.eye_array(len(self.free))
+    def factorise(self, matrix, kind="lu", pivoting=True):
+        """Return a function that solves with a matrix for the free DOFs.
+
+        With `pivoting` it uses MUMPS. PETSc's own LU factorises more slowly, but solves sooner.
+        """
+        diagonal = (self.free >= self.velocities) * (1e-300 if pivoting else PRESSURE_PIVOT)
+        matrix = matrix[self.free][:, self.free] + sparse.diags_array(diagonal)
         matrix.sort_indices()
         rows, columns = (a.astype(PETSc.IntType) for a in (matrix.indptr, matrix.indices))
         pc, comm = PETSc.PC().create(PETSc.COMM_SELF), PETSc.COMM_SELF
@@ -182,11 +188,14 @@ class Pair:
         A.setOption(PETSc.Mat.Option.SYMMETRIC, kind == "cholesky")
         pc.setOperators(A)
         pc.setType(kind)
-        pc.setFactorSolverType("mumps")
-        pc.setFactorSetUpSolverType()
-        pc.getFactorMatrix().setMumpsCntl(1, PIVOT_THRESHOLD)
-        for control, value in MUMPS.items():
-            pc.getFactorMatrix().setMumpsIcntl(control, value)
+        pc.setFactorSolverType("mumps" if pivoting else "petsc")
+        if pivoting:
+            pc.setFactorSetUpSolverType()
+            pc.getFactorMatrix().setMumpsCntl(1, PIVOT_THRESHOLD)
+            for control, value in MUMPS.items():
+                pc.getFactorMatrix().setMumpsIcntl(control, value)
+        else:
+            pc.setFactorOrdering("qmd" if len(self.free) < SMALL else "metisnd")
         b, x = A.createVecs()
 
         def solve(residual):
