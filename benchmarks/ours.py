@@ -48,7 +48,7 @@ class OnDolfinx:
 
 @dataclass(frozen=True)
 class Ours(OnDolfinx):
-    """One of this package's elements, with default settings but for BDF3 and a flow's choice of LU."""
+    """One of this package's elements, with default settings but for BDF3 and the flow's LU."""
 
     element: str
     convection: str = "upwind"

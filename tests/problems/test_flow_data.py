@@ -1,5 +1,6 @@
 """What the flow problems do with their data: units, time, assignments and later changes."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import meshes
@@ -56,6 +57,14 @@ class Lid:
         return time, 0
 
 
+@dataclass
+class UnhashableLid:
+    gain: float
+
+    def __call__(self, x, t):
+        return self.gain * t, 0
+
+
 @pytest.mark.parametrize(
     ("value", "speed"),
     [
@@ -66,6 +75,8 @@ class Lid:
         (lambda x, *, time: (time, 0), 0.3),
         (lambda x, gain=2, t=0: (gain * t, 0), 0.6),
         (Lid(), 0.3),
+        (Lid().__call__, 0.3),
+        (UnhashableLid(2), 0.6),
         (partial(lambda x, t, gain: (gain * t, 0), gain=2), 0.6),
         (partial(lambda x, t: (t, 0), t=5), 5),
         (lambda x, gain=2: (gain, 0), 2),
@@ -111,6 +122,18 @@ def test_assigned_data_takes_effect():
     problem.f, problem.nu, problem.rho = Smooth.f(), 0.5, 3.0
     fresh = solved("steady", mesh, Smooth.f(), nu=0.5, rho=3.0)[1:]
     assert max(map(distance, fresh, problem.solve())) < 1e-8
+
+
+def test_a_density_and_a_force_that_change_between_steps_change_the_acceleration():
+    bcs = [el.Periodic(left, (1, 0)), el.Slip(top), el.Slip(bottom)]
+    flow = el.UnsteadyNavierStokesProblem(
+        meshes.plain_square(3), (1, 0), nu=1, dt=0.1, bcs=bcs, scheme="midpoint"
+    )
+    speeds = []
+    for flow.f, flow.rho in [((1, 0), 1), ((1, 0), 4), ((2, 0), 4), (None, 4), ((2, 0), 1)]:
+        flow.step()
+        speeds.append(el.flux(flow.u, right))
+    assert np.diff(speeds, prepend=0) == pytest.approx([0.1, 0.025, 0.05, 0, 0.2], abs=1e-12)
 
 
 def test_uniform_force_that_changes_in_place():

@@ -352,6 +352,15 @@ def test_a_velocity_that_the_user_overwrites_starts_a_new_run():
     assert probe(reused) == pytest.approx(probe(fresh), rel=1e-4)
 
 
+@pytest.mark.parametrize("owners", meshes.PARTITIONS.values(), ids=list(meshes.PARTITIONS))
+def test_ghosts_equal_their_owners_on_every_rank_so_a_scatter_overwrites_nothing(owners):
+    flow = stirred(meshes.square(5, owners=owners), 0.1, element="EQ", scheme="bdf3")
+    for _ in flow.run(0.8, progress=False):
+        before = flow.u.x.array.copy()
+        flow.u.x.scatter_forward()
+        assert flow.V.mesh.comm.allreduce(np.count_nonzero(flow.u.x.array != before)) == 0
+
+
 def test_viscosity_that_changes_in_time():
     mesh = meshes.square(6)
     flow = el.UnsteadyNavierStokesProblem(
