@@ -21,8 +21,7 @@ class LocalForest:
     """
 
     def __init__(self, size: int, tails: IntArray, heads: IntArray) -> None:
-        self.count, self.labels, self._parents, depth = _search(size, tails, heads)
-        self._doublings = depth.bit_length()
+        self.count, self.labels, self._parents = _search(size, tails, heads)
         link_to_parent = np.full(size, -1, dtype=np.int32)
         for child, parent in ((heads, tails), (tails, heads)):
             links = np.flatnonzero(self._parents[child] == parent)
@@ -52,8 +51,9 @@ class LocalForest:
     def _ancestors(self) -> Iterator[IntArray]:
         """Yield each node's ancestor 1, 2, 4, ... generations back, until none has one."""
         ancestors = self._parents.astype(np.intp)
-        for doubling in range(self._doublings):
-            yield (ancestors := ancestors.take(ancestors) if doubling else ancestors)
+        while ancestors.min() < len(ancestors) - 1:
+            yield ancestors
+            ancestors = ancestors[ancestors]
 
 
 class Forest:
@@ -118,22 +118,19 @@ class Forest:
         return spread
 
 
-def _search(size: int, tails: IntArray, heads: IntArray) -> tuple[int, IntArray, IntArray, int]:
-    """Return the number of components, each node's component and parent, and the greatest depth.
+def _search(size: int, tails: IntArray, heads: IntArray) -> tuple[int, IntArray, IntArray]:
+    """Return the number of components, and each node's component and parent.
 
     An extra last node is the parent of every root and of itself, so one search covers all.
     """
     if not len(tails):
-        return size, np.arange(size), np.full(size + 1, size), 0
+        return size, np.arange(size), np.full(size + 1, size)
     graph = scatter_matrix(tails, heads, 1.0, (size + 1, size + 1))
     count, labels = csgraph.connected_components(graph, directed=False)
     roots = np.empty(count - 1, dtype=np.int32)
     roots[labels[:size]] = np.arange(size)
     graph.indptr[-1] += len(roots)  # which gives the extra node its links
     links = np.ones(graph.indptr[-1]), np.append(graph.indices, np.sort(roots)), graph.indptr
-    order, parents = csgraph.breadth_first_order(sparse.csr_array(links, graph.shape), size, False)
+    _, parents = csgraph.breadth_first_order(sparse.csr_array(links, graph.shape), size, False)
     parents[size] = size
-    node, depth = order[-1], 0  # which the search has reached last
-    while (node := parents[node]) != size:
-        depth += 1
-    return int(count) - 1, labels[:size], parents, depth
+    return int(count) - 1, labels[:size], parents

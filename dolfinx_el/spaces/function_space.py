@@ -43,7 +43,7 @@ class FunctionSpace(fem.FunctionSpace):
 
     @cached_property
     def signs(self) -> IntArray:
-        """−1 where one of those is minus the reference basis's coefficient, and otherwise 1."""
+        """The signs that turn the values at `cell_dofs` into the reference basis's coefficients."""
         return self.family.signs(self._triangulation.directions)
 
     def edge_dofs(self, sides: IntArray) -> IntArray:

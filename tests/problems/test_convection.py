@@ -24,8 +24,7 @@ def noise(V, seed):
 
 
 def term_of(V, boundary, convection, nu):
-    form = FORMS[convection]
-    return Convection(V, boundary, form, Fluid(V, nu, 1.0, False, None, form.degree(V.family)))
+    return Convection(V, boundary, FORMS[convection], Fluid(V, nu, 1.0, False))
 
 
 def applied_by(term, w, u):

@@ -124,6 +124,25 @@ def test_assigned_data_takes_effect():
     assert max(map(distance, fresh, problem.solve())) < 1e-8
 
 
+def test_a_varying_viscosity_that_is_assigned_later_gives_a_fresh_problems_flow():
+    def nu(x):
+        return 0.05 * np.exp(2 * np.sin(7 * x[0]) * np.cos(5 * x[1]))
+
+    mesh, bcs = meshes.square(4), [el.Velocity(top, (1, 0))]
+    problem, _, _ = solved("steady", mesh, nu=0.1, bcs=bcs)
+    problem.nu = nu
+    assert distance(problem.solve()[0], solved("steady", mesh, nu=nu, bcs=bcs)[1]) < 1e-8
+
+
+def test_a_list_of_a_constant_and_a_number_is_watched_too():
+    mesh = meshes.square(2)
+    value = [fem.Constant(mesh, 1.0), 0.0]
+    problem, _, _ = solved("steady", mesh, nu=1, bcs=[el.Velocity(everywhere, value)])
+    value[1] = 5.0
+    with pytest.raises(RuntimeError, match="Solve again"):
+        problem.error_indicators()
+
+
 def test_a_density_and_a_force_that_change_between_steps_change_the_acceleration():
     bcs = [el.Periodic(left, (1, 0)), el.Slip(top), el.Slip(bottom)]
     flow = el.UnsteadyNavierStokesProblem(

@@ -60,6 +60,22 @@ def test_any_tensor_gives_what_dolfinx_assembles_on_every_rank(element, middles,
     check_a_random_form(element, middles, seed)
 
 
+@pytest.mark.parametrize("degree", [7, 8, 11])
+@pytest.mark.parametrize("varies", [False, True])
+def test_two_forms_in_one_pass_keep_their_own_rules_on_every_rank(degree, varies):
+    V = el.functionspace(meshes.square(3, middles=meshes.partly_curved), "EQ")
+    rng, kernel = np.random.default_rng(degree), CellKernel(V, 8)
+    (w, u), tensor = rng.normal(size=(2, V.dofs.size)), rng.normal(size=(8, 6, 6))
+    profile = rng.random((len(kernel.cells), kernel.rule.points)) if varies else None
+    has_wind = (np.arange(8) < 6)[:, None, None]
+    first = CellForm(kernel, tensor * ~has_wind, None, profile)
+    second = CellForm(CellKernel(V, degree), tensor * has_wind, w)
+    for cells in (None, kernel.cells[::2]):
+        expected = first(u, second(u, cells=cells), cells)
+        found = first.plus(second, cells)(u, np.zeros_like(u))
+        np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max(initial=0))
+
+
 @pytest.mark.serial
 @pytest.mark.parametrize("lanes", [2, 8])
 def test_the_kernel_is_right_with_registers_of_other_widths(lanes, monkeypatch):

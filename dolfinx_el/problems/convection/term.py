@@ -82,7 +82,10 @@ class Convection:
         return blocks
 
     def outside_cells(self, w: FloatArray, with_edges: bool = True) -> Action:
-        """Return `on_boundary` and perhaps the part between the cells, as a function of u."""
+        """Return `on_boundary` and perhaps the part between the cells, as a function of u.
+
+        The wind's array must not change while that function is in use.
+        """
         (wind, velocity, on_boundary, _), edges = self._compiled, self.edges if with_edges else None
         inflow = edges.inflow(w) if edges else w
 

@@ -34,17 +34,12 @@ _MASS = np.einsum("w,iu,iv->wuv", ONE, VALUE, VALUE)
 class Fluid:
     """The properties of a fluid, as they were last read.
 
-    Args:
-        t: The time, unless the flow is steady.
-        degree: That of the convection's quadrature rule. A uniform viscosity and the mass take
-            the same rule if it is exact for them, so that one pass over the cells serves all.
-
     Attributes:
         rho: The density, as a Constant.
         nu: The mean kinematic viscosity, as a Constant.
         profile: The viscosity over its mean: 1, or a function at the points of `dx`.
         dx: The measure for integrals of the profile.
-        degree: That of the kernel's rule.
+        degree: The degree of the quadrature rule for the mass and the viscous term.
     """
 
     def __init__(
@@ -54,7 +49,6 @@ class Fluid:
         rho: Density,
         symmetric_gradient: bool,
         t: float | None = None,
-        degree: int = 0,
     ) -> None:
         self._space, self._triangulation = space, space.triangulation()
         self.symmetric_gradient = bool(symmetric_gradient)
@@ -63,11 +57,7 @@ class Fluid:
         self.rho, self.nu = fem.Constant(space.mesh, 1.0), fem.Constant(space.mesh, 1.0)
         self.profile: fem.Function | float = 1.0
         self._last: Sampler | None = None
-        exact, is_uniform = (
-            2 * space.family.element.embedded_superdegree,
-            self._sample(nu, t).is_uniform,
-        )
-        self.degree = exact if anywhere(space.mesh.comm, not is_uniform) else max(exact, degree)
+        self.degree = 2 * space.family.element.embedded_superdegree
         # No rule is exact on curved cells, and UFL would choose one by the other terms of each
         # form. The forces would then come from another equation than the one that was solved.
         self.dx = ufl.dx(degree=self.degree) if self._triangulation.map.is_quadratic else ufl.dx
@@ -141,7 +131,7 @@ class Fluid:
 
     @cached_property
     def kernel(self) -> CellKernel:
-        """The cells, with that rule."""
+        """The cells, with the quadrature rule of `degree`."""
         self._triangulation.require_unmoved()  # or it would keep the moved cells for good
         return CellKernel(self._space, self.degree)
 

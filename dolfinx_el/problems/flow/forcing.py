@@ -54,9 +54,9 @@ class Forcing:
         if not (f is given and is_live):  # or else its sampler has already compiled it
             body = None if f is None else self._boundary.sample(f, t, name)
             self._last = f, body
-        uniform = (
-            np.asarray(body.data).tolist() if body and body.is_uniform else None if body else []
-        )
+        uniform = None if body else [0.0, 0.0]
+        if body and body.is_uniform:
+            uniform = np.asarray(body.data).tolist()
         if anywhere(self._boundary.triangulation.comm, uniform is None or uniform != self._uniform):
             self._uniform = self._vector = None
             self.load.reset(body)

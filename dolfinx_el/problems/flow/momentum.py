@@ -41,16 +41,9 @@ class Momentum:
 
     def action(self, mass_factor: float, w: FloatArray, edges: bool) -> Action:
         """Return mass_factor M + K + C(w) as a function."""
-        forms = self._fluid.in_cells(mass_factor).plus(self._convection.in_cells(w := w.copy()))
+        in_cells = self._fluid.in_cells(mass_factor).plus(self._convection.in_cells(w := w.copy()))
         outside_cells = self._convection.outside_cells(w, edges)
-
-        def apply(u: FloatArray) -> FloatArray:
-            result = outside_cells(u)
-            for form in forms:
-                form(u, result)
-            return result
-
-        return apply
+        return lambda u: in_cells(u, outside_cells(u))
 
     def form(self, mass_factor: fem.Constant, w: fem.Function) -> ufl.Form:
         """Return the operator's part on the boundary."""

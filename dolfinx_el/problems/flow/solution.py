@@ -31,9 +31,11 @@ from dolfinx_el.spaces.subspace import Subspace
 class Solution:
     """The flow with ρ (a + u·∇u) − div(ρν ∇u) + terms + ∇p = f.
 
+    The arguments that are not listed are those of `StokesProblem`.
+
     Args:
-        data: The problem's f, ν and ρ. Like the next four, they are as `StokesProblem` takes them.
-        form: That of the convection, unless it is Stokes flow.
+        data: The problem's f, ν and ρ.
+        form: How the convection is written, unless it is Stokes flow.
         t: The initial time, unless the flow is steady.
 
     Attributes:
@@ -56,8 +58,8 @@ class Solution:
         form: ConvectiveForm | None = None,
         t: float | None = None,
     ) -> None:
-        (f, nu, rho), degree = data, form.degree(space.family) if form else 0
-        self.fluid = Fluid(space, nu, rho, symmetric_gradient, t, degree)
+        f, nu, rho = data
+        self.fluid = Fluid(space, nu, rho, symmetric_gradient, t)
         self.boundary = boundary = Boundary(space, bcs, t)
         self.forcing = Forcing(space, boundary, f, quadrature_degree, t)
         self.convection = Convection(space, boundary, form, self.fluid) if form else None
@@ -102,8 +104,10 @@ class Solution:
         """
         u, fluid, convection = self.u.x.array, self.fluid, self.convection
         local, viscous = -self.forcing.vector(rho := float(fluid.rho)), fluid.in_cells()
-        for form in viscous.plus(convection.in_cells(u)) if convection else [viscous]:
-            form(u, local, cells)
+        if convection:
+            viscous.plus(convection.in_cells(u), cells)(u, local)
+        else:
+            viscous(u, local, cells)
         if self.acceleration is not None:
             fluid.mass(self.acceleration.x.array, local, cells)
         if convection and convection.edges:

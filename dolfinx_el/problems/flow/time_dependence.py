@@ -2,17 +2,13 @@
 
 import functools
 import inspect
-from collections.abc import Callable
 from numbers import Real
-from weakref import WeakKeyDictionary
 
 from ufl.core.expr import Expr
 
 from dolfinx_el.spaces.data import Data
 
 _NAMES = ("t", "time")
-# How each function takes the time, since to find that out costs more than to call most of them.
-_known: WeakKeyDictionary[Callable, bool | str] = WeakKeyDictionary()
 
 
 def at_time(data: Data, t: float | None, name: str) -> Data:
@@ -26,54 +22,36 @@ def at_time(data: Data, t: float | None, name: str) -> Data:
     """
     if not callable(data) or isinstance(data, Expr):
         return data
-    if t is None:
-        _time_argument(data, name, is_steady=True)
-        return data
-    try:
-        argument = _known[data]
-    except KeyError:
-        argument = _known[data] = _time_argument(data, name)
-    except TypeError:  # which cannot be a key
-        argument = _time_argument(data, name)
-    if isinstance(argument, str):
-        return lambda x: data(x, **{argument: t})
-    return (lambda x: data(x, t)) if argument else data
-
-
-def _time_argument(data: Callable, name: str, is_steady: bool = False) -> bool | str:
-    """Return the time's keyword, or else whether a function takes it as its second argument."""
     try:
         signature = inspect.signature(data)
     except ValueError:  # compiled functions need not have one
-        return False
+        return data
     parameters = list(signature.parameters.values())
     bound = data.keywords if isinstance(data, functools.partial) else {}
     clock = next(
         (p for i, p in enumerate(parameters) if i and p.name not in bound and _is_time(p, i)), None
     )
-    argument: bool | str = False
-    if clock and not is_steady:
-        argument = (
-            clock is parameters[1] and clock.kind <= clock.POSITIONAL_OR_KEYWORD
-        ) or clock.name
-    try:
-        if isinstance(argument, str):
-            signature.bind("x", **{argument: "t"})
+    arguments, keywords = [], {}
+    if clock and t is not None:
+        if clock is parameters[1] and clock.kind <= clock.POSITIONAL_OR_KEYWORD:
+            arguments = [t]
         else:
-            signature.bind("x", *["t"] * argument)
+            keywords = {clock.name: t}
+    try:
+        signature.bind("x", *arguments, **keywords)
         is_usable = not (clock and clock.name == "x" and parameters[0].name in _NAMES)
     except TypeError:
         is_usable = False
     if not is_usable:
         usable = (
             "A steady problem has no time, and calls it as f(x)"
-            if is_steady
+            if t is None
             else "Write it as f(x) or f(x, t), or name the time `t` or `time`, as in f(x, *, t)"
         )
         raise TypeError(
             f"{name} is a function of {signature}. {usable}. Other arguments need defaults."
         )
-    return argument
+    return (lambda x: data(x, *arguments, **keywords)) if arguments or keywords else data
 
 
 def _is_time(parameter: inspect.Parameter, position: int) -> bool:

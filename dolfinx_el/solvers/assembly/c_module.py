@@ -16,6 +16,8 @@ import numpy as np
 
 from dolfinx_el.solvers.assembly.compiler import c_flags
 
+_HEADERS = "cell_kernel.h", "traces.h", "cell_reduction.h"
+_SOURCES = "lanes.c", "cell_kernel.c", "traces.c", "cell_reduction.c"  # compiled as one, in order
 _C_TYPES: dict[type, str] = {
     np.float64: "double[]",
     np.int8: "int8_t[]",
@@ -25,15 +27,15 @@ _C_TYPES: dict[type, str] = {
 
 
 class CModule:
-    """A C file, whose header declares what Python may call. To make one is collective.
+    """The C files, whose headers declare what Python may call. To make one is collective.
 
     Attributes:
-        lib: Its functions.
-        ffi: The cffi object that knows its types.
+        lib: Their functions.
+        ffi: The cffi object that knows their types.
     """
 
-    def __init__(self, comm: MPI.Comm, source: Path) -> None:
-        module = dolfinx.jit.mpi_jit_decorator(_load)(comm, source)
+    def __init__(self, comm: MPI.Comm) -> None:
+        module = dolfinx.jit.mpi_jit_decorator(_load)(comm)
         self.lib, self.ffi = module.lib, module.ffi
 
     def pointer(self, array: np.ndarray | None, dtype: type = np.float64) -> object:
@@ -50,10 +52,13 @@ class CModule:
 
 
 @cache
-def _load(source: Path) -> ModuleType:
-    header, flags = source.with_suffix(".h").read_text("utf-8"), c_flags(widest=True)
-    code = f"#include <stdint.h>\n{header}\n{source.read_text('utf-8')}"
-    name = f"dolfinx_el_{source.stem}_{hashlib.sha256(f'{code}{flags}'.encode()).hexdigest()[:32]}"
+def _load() -> ModuleType:
+    header, source = (
+        "\n".join(Path(__file__).with_name(name).read_text("utf-8") for name in names)
+        for names in (_HEADERS, _SOURCES)
+    )
+    code, flags = f"#include <stdint.h>\n{header}\n{source}", c_flags(widest=True)
+    name = f"dolfinx_el_kernels_{hashlib.sha256(f'{code}{flags}'.encode()).hexdigest()[:32]}"
     folder = dolfinx.jit.get_options()["cache_dir"]
     path = folder / (name + sysconfig.get_config_var("EXT_SUFFIX"))
     if not path.exists():

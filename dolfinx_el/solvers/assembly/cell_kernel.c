@@ -1,22 +1,7 @@
-/* Integrals over cells. Each lane of the processor's vector registers works on a cell of its own,
- * so all the code below reads as if for one cell. cell_kernel.py defines jets and tensors. Jets are
- * stored as [jet][point]. */
+/* Integrals over cells. cell_kernel.py defines jets and tensors. */
 
-#if defined(LANES) /* by a flag: any power of two is right on any processor, if slower */
-#elif defined(__AVX512F__)
-#define LANES 8
-#elif defined(__AVX__)
-#define LANES 4
-#else
-#define LANES 2
-#endif
-typedef double Lanes __attribute__((vector_size(LANES * sizeof(double))));
-typedef int64_t Index;
-
-enum { VALUES = 2, JETS = 6 }; /* a velocity's jets: without, and with its gradient */
 enum { ONE = 6, PROFILE = 7, FACTORS = 8 }; /* the factors that follow the wind's jets */
 enum { PIOLA = 0, SLOPES = 4, SCALE = 12, MAP = 13 }; /* where the parts of a map start */
-enum { BLOCK = 8 }; /* sums that are formed at once, to hide the latency of each */
 
 /* The work on one cell in each lane. */
 typedef struct {
@@ -30,35 +15,7 @@ typedef struct {
     Lanes *maps, *dofs, *factors, *trial, *test;
 } Batch;
 
-/* y_i = the sum over first <= j < last of A_ij x_j. This may write BLOCK - 1 entries too many. */
-static inline void multiply(const double *A, Index i_step, Index j_step, Index rows, Index first,
-                            Index last, const Lanes *x, Lanes *y) {
-    for (Index i = 0; i < rows; i += BLOCK) {
-        Lanes sums[BLOCK] = {{0}};
-        for (Index j = first; j < last; j++)
-#pragma GCC unroll 8
-            for (Index b = 0; b < BLOCK; b++) sums[b] += A[(i + b) * i_step + j * j_step] * x[j];
-#pragma GCC unroll 8
-        for (Index b = 0; b < BLOCK; b++) y[i + b] = sums[b];
-    }
-}
-
-static inline Index is_zero(Lanes x) {
-    for (Index lane = 0; lane < LANES; lane++)
-        if (x[lane] != 0) return 0;
-    return 1;
-}
-
-/* From the reference coefficients in `dofs` to the first reference jets at the points. */
-static void tabulate(const Rule *rule, const Lanes *dofs, Index jets, Lanes *u) {
-    Index first = 0, last = rule->dofs;
-    /* Skip zeros at either end: a divergence-free field's last DOFs, or most of a unit vector. */
-    while (first < last && is_zero(dofs[last - 1])) last--;
-    while (first < last && is_zero(dofs[first])) first++;
-    multiply(rule->table, 1, rule->stride, jets * rule->points, first, last, dofs, u);
-}
-
-/* The same for the jets of u = P û. */
+/* From the reference coefficients in `dofs` to the first jets of u = P û at the points. */
 static void evaluate(const Batch *batch, Index jets, Lanes *u) {
     Index n = batch->rule->points;
     tabulate(batch->rule, batch->dofs, jets, u);
@@ -121,21 +78,6 @@ static void apply(const Batch *batch, Index size) {
         for (Index q = 0; q < n; q++) v[q] += coefficient * w[q] * u[q];
     }
     integrate(batch, size);
-}
-
-/* Put a function's reference coefficients in the lanes' cells into `dofs`. */
-static void gather(const Rule *rule, const Index *cells, const double *u, Lanes *dofs) {
-    for (Index lane = 0; lane < LANES; lane++)
-        for (Index i = 0, entry = cells[lane] * rule->dofs; i < rule->dofs; i++, entry++)
-            dofs[i][lane] = rule->signs[entry] * u[rule->cell_dofs[entry]];
-}
-
-/* The transpose of `gather`, for the first `count` lanes. */
-static void scatter(const Rule *rule, const Index *cells, Index count, const Lanes *dofs,
-                    double *result) {
-    for (Index lane = 0; lane < LANES && lane < count; lane++)
-        for (Index i = 0, entry = cells[lane] * rule->dofs; i < rule->dofs; i++, entry++)
-            result[rule->cell_dofs[entry]] += rule->signs[entry] * dofs[i][lane];
 }
 
 /* Load the next cells' maps and factors. Lanes that are left over repeat the last cell. */
@@ -245,43 +187,5 @@ void add_matrices(const Rule *rule, const Form *form, const int32_t *cells, Inde
                     column[i] += signs[i] * signs[j] * batch.dofs[i][lane];
             }
         }
-    }
-}
-
-void add_traces(const Rule *rule, const Sides *sides, const int32_t *slots, const double *u,
-                double *sums) {
-    Index n = rule->points, cells[LANES];
-    Lanes dofs[rule->dofs], values[VALUES * n + BLOCK];
-    for (Index first = 0; first < sides->cells; first += LANES) {
-        for (Index lane = 0; lane < LANES; lane++)
-            cells[lane] = first + lane < sides->cells ? first + lane : first;
-        gather(rule, cells, u, dofs);
-        tabulate(rule, dofs, VALUES, values);
-        for (Index lane = 0; lane < LANES && first + lane < sides->cells; lane++) {
-            const double *d = sides->directions + cells[lane] * sides->stride;
-            for (Index q = 0, p = cells[lane] * n; q < n; q++, p++) {
-                Index k = sides->offsets[q];
-                sums[slots ? slots[p] : p] += d[k] * values[q][lane] + d[k + 1] * values[n + q][lane];
-            }
-        }
-    }
-}
-
-void add_tested(const Rule *rule, const Sides *sides, const int32_t *slots, const double *weights,
-                const double *sums, double *result) {
-    Index n = rule->points, cells[LANES];
-    Lanes dofs[rule->dofs + BLOCK], values[VALUES * n];
-    for (Index first = 0; first < sides->cells; first += LANES) {
-        for (Index lane = 0; lane < LANES; lane++) {
-            cells[lane] = first + lane < sides->cells ? first + lane : first;
-            const double *d = sides->directions + cells[lane] * sides->stride;
-            for (Index q = 0, p = cells[lane] * n; q < n; q++, p++) {
-                double value = slots ? weights[p] * sums[slots[p]] : weights[p];
-                values[q][lane] = value * d[sides->offsets[q]];
-                values[n + q][lane] = value * d[sides->offsets[q] + 1];
-            }
-        }
-        multiply(rule->table, rule->stride, 1, rule->dofs, 0, VALUES * n, values, dofs);
-        scatter(rule, cells, sides->cells - first, dofs, result);
     }
 }

@@ -1,4 +1,4 @@
-/* What cell_kernel.py and traces.py may call. They explain the terms, and make these arrays. */
+/* What cell_kernel.py may call. That module explains jets and tensors, and makes these arrays. */
 
 /* A space's cells, with a quadrature rule. Traces need no weights, products or maps. */
 typedef struct {
@@ -28,19 +28,3 @@ void add_action(const Rule *rule, const Form *form, const int32_t *cells, int64_
 /* Add those cells' matrices on their first `size` DOFs to `result`, [cell][trial][test]. */
 void add_matrices(const Rule *rule, const Form *form, const int32_t *cells, int64_t count,
                   int64_t size, double *result);
-
-/* The direction of a trace at each of a rule's points, which lie on the cells' sides. */
-typedef struct {
-    int64_t cells;
-    int64_t stride;           /* of `directions` */
-    const int64_t *offsets;   /* [point]: where its two components lie among a cell's */
-    const double *directions; /* [cell][component of any of its directions] */
-} Sides;
-
-/* Add the trace of u at each [cell][point] to that point's slot of `sums`, or else in order. */
-void add_traces(const Rule *rule, const Sides *sides, const int32_t *slots, const double *u,
-                double *sums);
-
-/* The transpose: test the weights, times the points' slots of `sums` if there are slots. */
-void add_tested(const Rule *rule, const Sides *sides, const int32_t *slots, const double *weights,
-                const double *sums, double *result);

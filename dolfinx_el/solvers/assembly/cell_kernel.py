@@ -12,7 +12,6 @@ the trial function u and of the test function v. The wind has two more entries: 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -49,7 +48,7 @@ class Kernel(CModule):
     def __init__(
         self, comm: MPI.Comm, dofs: IntArray, signs: IntArray, table: FloatArray, **more: np.ndarray
     ) -> None:
-        super().__init__(comm, Path(__file__).with_suffix(".c"))
+        super().__init__(comm)
         padded = np.pad(table.reshape(len(table), -1), (0, _PADDING))
         self._arrays = {  # which must live as long as the pointers to them
             "table": self.pointer(padded),
@@ -66,6 +65,7 @@ class CellKernel(Kernel):
 
     Attributes:
         cells: Their indices. The curved ones come last, so that they slow few others down.
+        is_curved: Whether each cell is curved.
     """
 
     def __init__(self, space: FunctionSpace, degree: int) -> None:
@@ -73,7 +73,8 @@ class CellKernel(Kernel):
         (starts, maps), (table, products) = _maps(cell_map, points), _tables(space.family, degree)
         more = {"weights": weights, "products": products, "starts": starts, "maps": maps}
         super().__init__(space.mesh.comm, space.cell_dofs, space.signs, table, **more)
-        self.cells = np.argsort(cell_map.is_curved, kind="stable").astype(np.int32)
+        self.degree, self.is_curved = degree, cell_map.is_curved
+        self.cells = np.argsort(self.is_curved, kind="stable").astype(np.int32)
 
 
 @dataclass(frozen=True)
@@ -92,11 +93,27 @@ class CellForm:
     wind: FloatArray | None = None
     profile: FloatArray | None = None
 
-    def plus(self, other: "CellForm") -> list["CellForm"]:
-        """Return the sum with a form that brings the wind: as one form, if they share a kernel."""
-        if other.kernel is not self.kernel:
-            return [self, other]
-        return [CellForm(self.kernel, self.tensor + other.tensor, other.wind, self.profile)]
+    def plus(
+        self, other: "CellForm", cells: IntArray | None = None
+    ) -> Callable[[FloatArray, FloatArray], FloatArray]:
+        """Return a function that adds the actions of both forms, in some or all cells, to a vector.
+
+        This form has no wind, and the other no profile. One pass with the other's rule serves both
+        wherever that changes no integral: if the rules are the same, or both exact for this form.
+        """
+        cells, kernel = self.kernel.cells if cells is None else cells, self.kernel
+        is_exact = self.profile is None and other.kernel.degree > kernel.degree
+        at_once = (other.kernel.degree == kernel.degree) | (is_exact & ~kernel.is_curved[cells])
+        both = CellForm(other.kernel, self.tensor + other.tensor, other.wind, self.profile)
+        passes = [(both, cells[at_once]), (self, apart := cells[~at_once]), (other, apart)]
+
+        def add(u: FloatArray, result: FloatArray) -> FloatArray:
+            for form, some in passes:
+                if len(some):
+                    form(u, result, some)
+            return result
+
+        return add
 
     def __call__(
         self, u: FloatArray, result: FloatArray | None = None, cells: IntArray | None = None

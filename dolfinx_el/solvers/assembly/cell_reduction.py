@@ -5,7 +5,6 @@ add those up takes less time and memory than PETSc needs to assemble A and to mu
 """
 
 from functools import cached_property, partial
-from pathlib import Path
 
 from petsc4py import PETSc
 
@@ -24,7 +23,7 @@ class CellReduction:
     """The sparsity of that product on a subspace, and the way to fill it in."""
 
     def __init__(self, subspace: Subspace) -> None:
-        self._module = CModule(subspace.comm, Path(__file__).with_suffix(".c"))
+        self._module = CModule(subspace.comm)
         self._comm, self._sizes = subspace.comm, (subspace.matrix.getSizes()[1],) * 2
         self._P, self._numbers = _local_rows(subspace)
         self._dofs = dofs = subspace.space.cell_dofs[:, : subspace.used_dofs].copy()

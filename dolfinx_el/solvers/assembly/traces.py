@@ -69,7 +69,7 @@ class Trace(Kernel):
         return values
 
     def jump(self, u: FloatArray) -> FloatArray:
-        """Return its jump, or on the boundary the trace itself."""
+        """Return the jump of the trace, or on the boundary the trace itself."""
         return self._points.of_both_sides(self(u))
 
     def add_tested(self, values: FloatArray, result: FloatArray) -> FloatArray:

@@ -22,12 +22,12 @@ class Watch:
     """
 
     def __init__(self, comm: MPI.Comm, *data: object) -> None:
-        self._comm, self._arrays = comm, list(_numbers(data))
+        self._comm, self._data = comm, data
         self._copies: list[np.ndarray] | None = None
 
     def remember(self) -> None:
         """Copy the present values."""
-        self._copies = [np.array(values) for values in self._arrays]
+        self._copies = [np.array(values) for values in _numbers(self._data)]
 
     def forget(self) -> None:
         """Count any values as changed, as at first."""
@@ -36,12 +36,12 @@ class Watch:
     def has_changed(self) -> bool:
         """Return whether any value differs from the remembered one."""
         return self._copies is None or anywhere(
-            self._comm, not all(map(np.array_equal, self._arrays, self._copies))
+            self._comm, not all(map(np.array_equal, _numbers(self._data), self._copies))
         )
 
     def is_finite(self) -> bool:
         """Return whether all the present values are finite."""
-        return not anywhere(self._comm, [not np.isfinite(v).all() for v in self._arrays])
+        return not anywhere(self._comm, [not np.isfinite(v).all() for v in _numbers(self._data)])
 
 
 def terminals(data: object) -> Iterator[object]:
@@ -57,21 +57,14 @@ def terminals(data: object) -> Iterator[object]:
         yield data
 
 
-def _numbers(data: object) -> Iterator[np.ndarray | list]:
-    """Yield those parts of some data that can be changed in place."""
-    if isinstance(data, list) and all(isinstance(part, int | float) for part in data):
-        yield data
-    elif isinstance(data, list | tuple):
-        for part in data:
-            yield from _numbers(part)
-    else:
-        for terminal in terminals(data):
-            if isinstance(terminal, fem.Constant):
-                yield terminal.value
-            elif isinstance(terminal, fem.Function):
-                yield terminal.x.array
-            elif isinstance(terminal, np.ndarray):
-                yield terminal
+def _numbers(data: object) -> Iterator[np.ndarray | float]:
+    for terminal in terminals(data):
+        if isinstance(terminal, fem.Constant):
+            yield terminal.value
+        elif isinstance(terminal, fem.Function):
+            yield terminal.x.array
+        elif isinstance(terminal, np.ndarray | int | float):
+            yield terminal
 
 
 class WatchedForm[Result]:

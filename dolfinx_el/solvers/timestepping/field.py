@@ -89,7 +89,7 @@ class Field:
         return float(total(self._subspace.comm, a @ self.mass(b)))
 
     def norm(self, values: FloatArray) -> float:
-        """Return its norm."""
+        """Return the norm that M defines."""
         return math.sqrt(abs(self.inner(values, values)))
 
     def is_overwritten(self) -> bool:

@@ -57,9 +57,8 @@ class History(NamedTuple):
         higher, middle = (self.newest(n).predict(ahead) for n in (count, count - 1))
         for n in range(count - 2, 0, -1):
             added, added_below = higher - middle, middle - (lower := self.newest(n).predict(ahead))
-            if (
-                inner(added - added_below, added + added_below) <= 0
-            ):  # the gap between their squares
+            # ‖a‖² − ‖b‖² = (a − b, a + b), which takes one product with the mass and not two.
+            if inner(added - added_below, added + added_below) <= 0:
                 return higher
             higher, middle = middle, lower
         return self.values[0].copy()
