@@ -13,7 +13,7 @@ from statistics import median
 from measure import measure
 from race import header, row, target
 
-OURS, ROUNDS = ["EL", "EQ"], 3
+OURS, ROUNDS = ["EL", "EQ"], 7
 PHASES = ["set-up", "factorisation", "the rest", "total"]
 COLUMNS = header("Element", "Cells", *map(str.capitalize, PHASES), "MB", "Error")
 
@@ -49,8 +49,14 @@ def figures(run):
 
 
 def set_up(n):
-    """The seconds of a large solve, outside the factorisation and in it; the best of three."""
-    runs = fastest([{"element": element, "n": n} for element in OURS], ROUNDS)
+    """The seconds of a large solve, outside the factorisation and in it; each one's best of 7."""
+    runs = []
+    for element in OURS:
+        rounds = [measure(element, n) for _ in range(ROUNDS)]
+        best = {phase: min(run[phase] for run in rounds) for phase in PHASES[:-1]}
+        runs.append(rounds[0] | best | {"element": element, "total": sum(best.values())})
+        ratios = sorted(outside(run) / run["factorisation"] for run in rounds)
+        print(f"{element}'s ratios in single runs: {', '.join(f'{r:.2f}' for r in ratios)}")
     print(COLUMNS, *map(figures, runs), "", sep="\n")
     verdict(
         "EL, all other time over the factorisation's",

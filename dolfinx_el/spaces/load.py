@@ -88,22 +88,17 @@ class Load:
         That is ± ∫ Jᵀf·v̂ on the reference cell, where J is linear between its corners' values.
         """
         space, cell_map = self._space, self._triangulation.map
-        f = self._coefficients().take(
-            self.density.function_space.dofmap.list[: len(space.signs)], 1
-        )
-        jacobians, (points, weights) = (
-            cell_map.jacobians(ref.VERTICES),
-            ref.quadrature(2 * self._degree),
-        )
+        dofs = self.density.function_space.dofmap.list[: self._triangulation.size]
+        f = self.density.x.array.reshape(-1, 2).take(dofs.T, axis=0).transpose(2, 0, 1)
+        points, weights = ref.quadrature(2 * self._degree)
+        polynomials, shapes = ref.orthonormal(self._degree, points), space.family.velocities(points)
+        jacobians = cell_map.jacobians(ref.VERTICES) * cell_map.orientations[:, None]
         shares = ref.barycentric(points) if jacobians.shape[3] == 3 else np.ones((1, 1))
-        local, shapes = np.zeros(space.signs.shape), space.family.velocities(points)
-        for corner, share in enumerate(shares):
-            integrals = (ref.orthonormal(self._degree, points) * share * weights) @ shapes
-            local += np.sum(
-                apply(jacobians[..., corner, None].swapaxes(0, 1), f) @ integrals, axis=0
-            )
-        local *= space.signs * cell_map.orientations[:, None]
-        return sum_by_index(space.cell_dofs.ravel(), local.ravel(), space.dofs.size)
+        local = np.zeros(space.signs.shape)
+        for share, transposed in zip(shares, jacobians.transpose(3, 1, 0, 2), strict=True):
+            integrals = (polynomials * share * weights) @ shapes
+            local += np.tensordot(apply(transposed[:, :, None], f), integrals, ([0, 1], [0, 1]))
+        return sum_by_index(space.cell_dofs.ravel(), (local * space.signs).ravel(), space.dofs.size)
 
     def _coefficients(self) -> FloatArray:
         return self.density.x.array.reshape(-1, *self._shape).T
