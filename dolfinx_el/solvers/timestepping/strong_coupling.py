@@ -17,8 +17,9 @@ from dolfinx_el.solvers.timestepping.lagged_lu import BlowUp
 # The phase, in radians, by which such an oscillation may advance in a step with one round of
 # solves. The schemes become unstable between 0.6 and 2.
 LARGEST_PHASE = 0.5
-# The iteration stops at this fraction of its change of the prediction, or at round-off. Round-off
-# may also stall it at a larger correction. Any other stall, as on a nonlinear step, restarts it.
+# The iteration stops at this fraction of its change of the prediction, or at round-off. A stall
+# restarts it, however small the correction: one that is left in every step would grow. Only when
+# the restarts are used up is a stall at a small correction put down to round-off.
 _FRACTION, _ROUND_OFF, _STALLED_ROUND_OFF, _RESTARTS = 0.02, 1e-14, 1e-13, 4
 
 
@@ -48,13 +49,13 @@ def iterate(fields: Sequence[Field], solve: Callable[[], list[Past]], phase: flo
             after = solve()
         return damping * (np.concatenate(others) - values)
 
-    start = guess
+    start, smallest = guess, np.inf
     for _ in range(_RESTARTS):
         for last in accelerate(comm, correct, start, weigh, least_gain=1.0):
             change = np.sqrt(abs(comm.allreduce((last.x - guess) @ weigh(last.x - guess))))
             if last.size / damping <= _FRACTION * change + _ROUND_OFF:
                 return after
-        if last.size <= _STALLED_ROUND_OFF:
-            return after
-        start = last.x + last.correction
+        start, smallest = last.x + last.correction, min(smallest, last.size)
+    if smallest <= _STALLED_ROUND_OFF:
+        return after
     raise BlowUp(f"the step is {phase:.3g} times the time scale of the buoyancy")

@@ -53,11 +53,13 @@ def test_rolls_grow_at_the_exact_rate_across_a_periodic_seam():
     assert computed == pytest.approx(exact, rel=5e-3)
 
 
-@pytest.mark.parametrize("dt", [0.02, 0.4])
+@pytest.mark.parametrize("dt", [0.02, 0.4, 0.41, 0.5])
 def test_a_stratified_fluid_over_a_curved_bump_stays_at_rest(dt):
-    """At the longer step, a buoyancy that is only predicted would blow up from round-off."""
+    """At the longer steps, a buoyancy that is only predicted would blow up from round-off."""
     flow, T = heat.stratified(heat.over_a_bump(4), 10, dt)
-    assert el.norm(finish(flow, 20 * dt).u) < 1e-12
+    for _ in range(30):
+        flow.step()
+        assert el.norm(flow.u) < 1e-12
     assert error(T, lambda x: x[1]) < 1e-12
 
 
