@@ -66,7 +66,7 @@ def stream_function(u: fem.Function) -> fem.Function:
     mesh, vertices = triangulation.mesh, triangulation.cell_vertices
     family = stream_family(u.function_space.family)
     curls = functionspace(mesh, str(family.curls))
-    dofs = interpolate(u, curls).x.array[curls.dofmap.list[: triangulation.size]]
+    dofs = interpolate(u, curls).x.array[curls.cell_dofs]
     on_edges, in_cell = curls.family.local_dofs(1), curls.family.local_dofs(2)[0]
     fluxes = dofs[:, on_edges[:, 0]]
     ends = triangulation.end_vertices(np.arange(fluxes.size))
@@ -86,8 +86,8 @@ def stream_function(u: fem.Function) -> fem.Function:
     local = np.hstack([values, dofs[:, shared]])
     if family.condensable:  # the last DOF, c, then differs by the sum of the vertex values
         local[:, -1] += values.sum(axis=1)
-    space, cell_dofs = psi.function_space, psi.function_space.dofmap.list[: triangulation.size]
-    psi.x.array[:] = space.dofs.sum_at(cell_dofs, local) / space.dofs.sum_at(cell_dofs)
+    space = psi.function_space
+    psi.x.array[:] = space.dofs.sum_at(space.cell_dofs, local) / space.dofs.sum_at(space.cell_dofs)
     return psi
 
 

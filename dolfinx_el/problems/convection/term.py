@@ -86,13 +86,13 @@ class Convection:
 
         The wind's array must not change while that function is in use.
         """
-        (wind, velocity, on_boundary, _), edges = self._compiled, self.edges if with_edges else None
-        inflow = edges.inflow(w) if edges else w
+        wind, velocity, on_boundary, _ = self._compiled
+        add_edges = self.edges.action(w) if self.edges and with_edges else None
 
         def apply(u: FloatArray) -> FloatArray:
             wind.x.array[:], velocity.x.array[:] = w, u
             result = local_vector(on_boundary, len(u))
-            return edges.tangential.add_penalty(inflow, u, result) if edges else result
+            return add_edges(u, result) if add_edges else result
 
         return apply
 

@@ -7,7 +7,8 @@ The normal velocity is continuous, so only the tangential one jumps. Each cell T
 over its interior sides, where u' is the velocity across the side.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from dolfinx_el.spaces.function_space import FunctionSpace
 
 
 class UpwindFlux:
-    """That term. It is `tangential.add_penalty`, with the weights `inflow(w)`.
+    """That term, as a penalty on the jump of `tangential` with the weights `inflow(w)`.
 
     Args:
         space: The velocity space.
@@ -50,6 +51,10 @@ class UpwindFlux:
     def inflow(self, w: FloatArray) -> FloatArray:
         """Return the flux into the cell by its interior sides, shared among the points."""
         return self._weights * np.maximum(-self.flux(w), 0)
+
+    def action(self, w: FloatArray) -> Callable[[FloatArray, FloatArray], FloatArray]:
+        """Return a function that adds the term for this wind and a velocity to a local vector."""
+        return partial(self.tangential.add_penalty, self.inflow(w))
 
     def transposed(self, u: FloatArray, z: FloatArray) -> FloatArray:
         """Return the derivative by u of the term with w = u and v = z, as a local vector."""

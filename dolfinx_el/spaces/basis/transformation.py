@@ -60,7 +60,7 @@ class Layout:
         exchanges = [triangulation.faces] * per_face + [triangulation.vertices] * per_vertex
         self.parameters = sum(exchanges, self.dofs.exchange)
         self.shape = space.dofs.size, self.parameters.size
-        self.cell_dofs = space.dofmap.list[: triangulation.size]
+        self.cell_dofs = space.cell_dofs
         self.interior = self.cell_dofs[:, family.local_dofs(2)[0]]
         self.divergence = self.interior[:, self.interior.shape[1] - family.divergence_dofs :]
         on_edges = family.local_dofs(1)
