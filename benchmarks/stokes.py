@@ -13,7 +13,7 @@ from statistics import median
 from measure import measure
 from race import header, row, target
 
-OURS, ROUNDS = ["EL", "EQ"], 7
+OURS, ROUNDS, SET_UP_ROUNDS = ["EL", "EQ"], 3, 7
 PHASES = ["set-up", "factorisation", "the rest", "total"]
 COLUMNS = header("Element", "Cells", *map(str.capitalize, PHASES), "MB", "Error")
 
@@ -52,7 +52,7 @@ def set_up(n):
     """The seconds of a large solve, outside the factorisation and in it; each one's best of 7."""
     runs = []
     for element in OURS:
-        rounds = [measure(element, n) for _ in range(ROUNDS)]
+        rounds = [measure(element, n) for _ in range(SET_UP_ROUNDS)]
         best = {phase: min(run[phase] for run in rounds) for phase in PHASES[:-1]}
         runs.append(rounds[0] | best | {"element": element, "total": sum(best.values())})
         ratios = sorted(outside(run) / run["factorisation"] for run in rounds)
