@@ -174,6 +174,18 @@ def test_adaptive_steps_cross_a_jump_in_a_boundary_velocity():
     assert distance(steady, flow.u) < 1e-4
 
 
+@pytest.mark.parametrize("scheme", ORDERS)
+def test_adaptive_steps_cross_a_jump_wherever_it_falls(scheme):
+    """Steps that only ever end just short of the jump would shrink until they collapse."""
+    for moment in np.random.default_rng(0).uniform(0.2, 0.5, 8):
+        lid = el.Velocity(top, lambda x, t, moment=moment: (1.0 + (t > moment), 0))
+        flow = el.UnsteadyNavierStokesProblem(
+            meshes.square(3), nu=1, dt=0.1, bcs=[lid], tolerance=1e-3, scheme=scheme
+        )
+        finish(flow, 0.15)
+        assert np.diff(finish(flow, 0.55)).min() > 1e-7
+
+
 @pytest.mark.parametrize("tolerance", [None, 1e-6])
 def test_fluid_under_gravity_stays_at_rest(tolerance):
     flow = el.UnsteadyNavierStokesProblem(
