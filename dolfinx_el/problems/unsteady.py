@@ -43,8 +43,9 @@ from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.function_space import functionspace
 
-# At 0.1 a step is a little quicker, but the solves' errors move DFG 2D-3's peak lift by up to 0.4%.
-_SOLVE_TOLERANCE = 0.02
+# Up to second order, and above it. With upwinding, either moves DFG 2D-3's peak lift by some 0.01%.
+# The tighter takes a sixth more iterations, and keeps the results that earlier releases gave.
+_SOLVE_TOLERANCES = 0.02, 0.1
 
 
 @settable("f", "nu", "rho", "t", "dt", "tolerance")
@@ -123,7 +124,7 @@ class UnsteadyNavierStokesProblem(Forces):
             read_conditions=lambda t: me._read_conditions(t),
             read=lambda t: me._read(t),
             conserved=free_streams(V, boundary.essential) if inertia.edges else (),
-            solve_tolerance=_SOLVE_TOLERANCE,
+            solve_tolerance=_SOLVE_TOLERANCES[V.family.order > 2],
         )
         self._pressure = Multiplier(flow.p, subspace.recover_pressure, fluid.rho)
         velocity = Field(

@@ -29,26 +29,28 @@ class ConvectiveForm(NamedTuple):
     Attributes:
         integrand: Gives it from w, u and v.
         tensor: The same on their jets, shape (6, 6, 6).
-        degree: Gives the degree of its quadrature rule.
+        low_order_degree: Gives the degree of its rule for an element of first or second order.
         is_upwinded: Whether it has the term on the edges between cells.
         boundary_flux: Gives the vector that integration by parts leaves on the boundary, if any.
     """
 
     integrand: Callable[[Expr, Expr, Expr], Expr]
     tensor: FloatArray
-    degree: Callable[[Family], int]
+    low_order_degree: Callable[[Family], int]
     is_upwinded: bool
     boundary_flux: Callable[[Expr, Expr, Expr], Expr] | None = None
 
+    def degree(self, family: Family) -> int:
+        """Return the degree of its quadrature rule.
 
-def _upwind_degree(family: Family) -> int:
-    """Return a degree that is exact up to second order, so that the term cannot create energy.
-
-    At a higher order k that would take nearly twice the points. The rule is then exact for a wind
-    and a velocity in Pₖ, and errs only on the bubbles, which are what the upwind term damps.
-    """
-    highest = family.element.embedded_superdegree
-    return 3 * highest - 1 if family.order <= 2 else 2 * family.order - 1 + highest
+        At an order k above the second, an exact rule would take nearly twice the points. This one
+        is exact for a wind and a velocity in Pₖ with any test function, so that a convection that
+        is a gradient still goes to the pressure. It is no lower than the mass's rule, so that one
+        pass over the cells serves both.
+        """
+        if family.order <= 2:
+            return self.low_order_degree(family)
+        return 2 * family.order - 1 + family.element.embedded_superdegree
 
 
 def _rotational(w: Expr, u: Expr, v: Expr) -> Expr:
@@ -70,7 +72,7 @@ FORMS = {
     "upwind": ConvectiveForm(
         lambda w, u, v: dot(grad(u) * w, v),
         np.einsum("jw,iju,iv->wuv", VALUE, GRADIENT, VALUE),
-        _upwind_degree,
+        lambda family: 3 * family.element.embedded_superdegree - 1,  # exact, so it adds no energy
         is_upwinded=True,
     ),
     "rotational": ConvectiveForm(

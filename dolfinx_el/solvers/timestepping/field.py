@@ -164,14 +164,19 @@ class Field:
         return reads_itself
 
     def _impose_or_lift(self, start: FloatArray, step: Step) -> FloatArray | None:
-        """Return what the prediction lacks to meet the constraints, or add it if it is tiny."""
+        """Return what the prediction lacks to meet the constraints, or add it if it is tiny.
+
+        It is tiny if the part of it that the solve leaves is too small to matter. So it is for
+        smooth data and short steps, which saves one application of the operator.
+        """
         constrained, values = self._scratch, step.extend(start, self.u.x.array)
         constrained.x.array[:] = values
         self._subspace.impose_constraints(constrained)
         lift = constrained.x.array - values
         lacking, size = (largest(self._subspace.comm, v) for v in (lift, values))
         lift *= step.scheme.fraction
-        if lacking > 1e-12 * size:
+        left = lacking * (1 if step.is_exact else self.equation.solve_tolerance)
+        if left > max(_precision(step), _EXACT) * size:
             return lift
         self.u.x.array[:] += lift
         return None
@@ -203,12 +208,11 @@ class Field:
     ) -> Callable[[float], tuple[float, float]]:
         """Return the `goal` of a stage, for a solution of some size."""
         noise, fraction = 1e-13 * self._drive / mass_factor, self.equation.solve_tolerance
-        tightest = min(_TIGHTEST, 0.01 * (step.tolerance or 1))
 
         def goal(first: float) -> tuple[float, float]:
             scale = max(size, first)
-            wanted = min(max(fraction * first, tightest * scale), _LOOSEST * scale)
-            wanted = _EXACT * scale if step.is_exact else wanted
+            loose = 0.0 if step.is_exact else min(fraction * first, _LOOSEST * scale)
+            wanted = max(loose, _precision(step) * scale)
             return wanted + noise, wanted + 1e-8 * scale + 100 * noise
 
         return goal
@@ -219,3 +223,8 @@ class Field:
             weights = self.mass(z)
             gap, mass = total(self._subspace.comm, [z @ moments - weights @ y, weights @ z])
             y += gap / mass * z
+
+
+def _precision(step: Step) -> float:
+    """Return the correction, relative to ‖u‖, that is too small to matter in a step."""
+    return _EXACT if step.is_exact else min(_TIGHTEST, 0.01 * (step.tolerance or 1))

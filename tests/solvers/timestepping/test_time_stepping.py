@@ -509,8 +509,10 @@ def warm_vortex():
     return moving_vortex(mesh, 0.05, element="E3", **options), T
 
 
-def test_kept_checkpoint_with_a_scalar_still_resumes():
+def test_kept_checkpoint_with_a_scalar_still_resumes(monkeypatch):
     """Release 0.3 wrote the file, from `warm_vortex` at t = 0.2. It must never be written anew."""
+    # The fresh run must stop its solves where the run that wrote the file did.
+    monkeypatch.setattr("dolfinx_el.problems.unsteady._SOLVE_TOLERANCES", (0.02, 0.02))
     (fresh, T), (resumed, resumed_T) = warm_vortex(), warm_vortex()
     el.read_checkpoint(DATA / "warm_vortex.checkpoint", resumed)
     assert [len(finish(flow, 0.3)) for flow in (fresh, resumed)] == [6, 2]
