@@ -61,7 +61,8 @@ class CellMap:
 
     def describes(self, mesh: Mesh) -> bool:
         """Return whether this rank's nodes are still where they were."""
-        return np.array_equal(self._x, mesh.geometry.x[:, :2])
+        x = mesh.geometry.x  # NumPy compares long columns several times as fast as short rows
+        return all(np.array_equal(self._x[:, axis], x[:, axis]) for axis in range(2))
 
     def nodes(self, cells: Cells = _ALL) -> FloatArray:
         """Return the corners and then any middles of the edges, shape (cells, 3 or 6, 2)."""

@@ -193,6 +193,8 @@ def distribute(
     sizes = (rows.owned, int(starts[-1])), (columns.owned, width)
     create = PETSc.Mat().createAIJWithArrays if comm.size == 1 else PETSc.Mat().createAIJ
     matrix = create(sizes, csr=(*indices, mine.data), comm=comm)
+    # PETSc would take the empty rows for blocks, and so multiply at a third of the speed.
+    matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
     matrix.setAttr("owned rows", mine)
     return matrix
 

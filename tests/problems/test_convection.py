@@ -113,6 +113,26 @@ def test_a_polynomial_flow_of_the_elements_degree_is_exact(element):
     np.testing.assert_allclose(el.evaluate(u, points), potential_flow(points.T).T, atol=1e-10)
 
 
+@pytest.mark.parametrize(("seed", "element"), [(0, "EL"), (1, "EQ"), (2, "E3")])
+@pytest.mark.parametrize("partition", meshes.PARTITIONS)
+def test_the_term_in_a_few_cells_is_that_of_the_whole_mesh(seed, element, partition):
+    """A force needs it only there, but its jumps reach across ranks and across the seam."""
+    mesh = meshes.square(5, seed, owners=meshes.PARTITIONS[partition])
+    V, rng = el.functionspace(mesh, element), np.random.default_rng([seed, mesh.comm.rank])
+    boundary = Boundary(V, [el.Periodic(left, (1, 0))])
+    edges = term_of(V, boundary, "upwind", 1.0).edges
+    w, u = (noise(V, seed + i).x.array for i in range(2))
+    for _ in range(4):
+        is_chosen = rng.random(len(V.cell_dofs)) < 0.15
+        whole, part = (
+            V.dofs.sum(edges.action(w, cells)(u, np.zeros_like(u)))
+            for cells in (None, np.flatnonzero(is_chosen))
+        )
+        inside = ~V.dofs.mark(V.cell_dofs[~is_chosen])
+        assert mesh.comm.allreduce(np.count_nonzero(whole[inside])) > 0
+        np.testing.assert_allclose(part[inside], whole[inside], rtol=1e-12, atol=1e-12)
+
+
 def test_steady_flow_across_a_seam_is_the_same_at_any_density():
     lid = el.Velocity(top, lambda x: (1 + 0.5 * np.sin(2 * np.pi * x[0]), 0))
     mesh, bcs = meshes.plain_square(6), [el.Periodic(left, (1, 0)), lid]

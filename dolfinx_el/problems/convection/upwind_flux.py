@@ -37,7 +37,9 @@ class UpwindFlux:
         element, cell_map = space.family.element, triangulation.map
         degree = 2 * element.embedded_superdegree + element.embedded_subdegree
         self.sides = sides = SidePoints(triangulation, degree)
-        self._weights = triangulation.is_interior[triangulation.cell_edges, None] * sides.weights
+        self._triangulation = triangulation
+        # The weights of the points, for a flux that is taken against the outward normal.
+        self._against = triangulation.is_interior[triangulation.cell_edges, None] * -sides.weights
         # u·t = û·G t̂ / |J t̂|, which is constant along a side unless this rank has curved cells.
         tangents = ref.TANGENTS * ref.COUNTER_CLOCKWISE[:, None]
         directions = [
@@ -48,13 +50,22 @@ class UpwindFlux:
         self.flux = Trace.outflow(space, sides)
         self.tangential = Trace.of_velocity(space, sides, np.stack(directions, axis=1))
 
-    def inflow(self, w: FloatArray) -> FloatArray:
-        """Return the flux into the cell by its interior sides, shared among the points."""
-        return self._weights * np.maximum(-self.flux(w), 0)
+    def inflow(self, w: FloatArray, cells: IntArray | None = None) -> FloatArray:
+        """Return the flux into some or all cells by interior sides, shared among the points."""
+        flux = self.flux(w, cells)
+        return np.multiply(np.minimum(flux, 0, out=flux), self._against, out=flux)
 
-    def action(self, w: FloatArray) -> Callable[[FloatArray, FloatArray], FloatArray]:
-        """Return a function that adds the term for this wind and a velocity to a local vector."""
-        return partial(self.tangential.add_penalty, self.inflow(w))
+    def action(
+        self, w: FloatArray, cells: IntArray | None = None
+    ) -> Callable[[FloatArray, FloatArray], FloatArray]:
+        """Return a function that adds the term for this wind and a velocity to a local vector.
+
+        If `cells` are given, it is right only for test functions that vanish outside these.
+        """
+        if cells is not None:  # whose jumps need their neighbours too, on any rank
+            edges = self._triangulation.cell_edges
+            cells = np.flatnonzero(self._triangulation.edges.mark(edges[cells])[edges].any(axis=1))
+        return partial(self.tangential.add_penalty, self.inflow(w, cells), cells=cells)
 
     def transposed(self, u: FloatArray, z: FloatArray) -> FloatArray:
         """Return the derivative by u of the term with w = u and v = z, as a local vector."""
@@ -69,4 +80,4 @@ class UpwindFlux:
 
     def _per_flux(self, u: FloatArray) -> FloatArray:
         """Return the derivative of inflow × jump by the flux, at w = u."""
-        return -self._weights * (self.flux(u) < 0) * self.tangential.jump(u)
+        return self._against * (self.flux(u) < 0) * self.tangential.jump(u)

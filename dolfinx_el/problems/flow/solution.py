@@ -111,7 +111,7 @@ class Solution:
         if self.acceleration is not None:
             fluid.mass(self.acceleration.x.array, local, cells)
         if convection and convection.edges:
-            convection.edges.action(u)(u, local)
+            convection.edges.action(u, cells)(u, local)
         local *= rho
         if self._compiled:
             fem.assemble_vector(local, self._compiled)

@@ -2,13 +2,21 @@
 
 import functools
 import inspect
+from collections.abc import Callable
+from contextlib import suppress
 from numbers import Real
+from typing import Literal
+from weakref import WeakKeyDictionary
 
 from ufl.core.expr import Expr
 
 from dolfinx_el.spaces.data import Data
 
+type _Place = str | Literal[1] | None  # of the time: a keyword, the second argument, or nowhere
+
 _NAMES = ("t", "time")
+# Every time step asks again, and to read a signature takes longer than to call most functions.
+_places: WeakKeyDictionary[Callable[..., object], _Place] = WeakKeyDictionary()
 
 
 def at_time(data: Data, t: float | None, name: str) -> Data:
@@ -22,36 +30,50 @@ def at_time(data: Data, t: float | None, name: str) -> Data:
     """
     if not callable(data) or isinstance(data, Expr):
         return data
-    try:
-        signature = inspect.signature(data)
-    except ValueError:  # compiled functions need not have one
+    if t is None:
+        _place_of_time(data, name, is_steady=True)
         return data
+    try:
+        place = _places[data]
+    except (KeyError, TypeError):  # the latter if the function cannot be a weak key
+        place = _place_of_time(data, name, is_steady=False)
+        with suppress(TypeError):
+            _places[data] = place
+    if place is None:
+        return data
+    return (lambda x: data(x, t)) if place == 1 else (lambda x: data(x, **{place: t}))
+
+
+def _place_of_time(function: Callable[..., object], name: str, is_steady: bool) -> _Place:
+    """Return how a function is to be given the time, or raise TypeError if it cannot be called."""
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # compiled functions need not have one
+        return None
     parameters = list(signature.parameters.values())
-    bound = data.keywords if isinstance(data, functools.partial) else {}
+    bound = function.keywords if isinstance(function, functools.partial) else {}
     clock = next(
         (p for i, p in enumerate(parameters) if i and p.name not in bound and _is_time(p, i)), None
     )
-    arguments, keywords = [], {}
-    if clock and t is not None:
-        if clock is parameters[1] and clock.kind <= clock.POSITIONAL_OR_KEYWORD:
-            arguments = [t]
-        else:
-            keywords = {clock.name: t}
+    place: _Place = None
+    if clock and not is_steady:
+        is_second = clock is parameters[1] and clock.kind <= clock.POSITIONAL_OR_KEYWORD
+        place = 1 if is_second else clock.name
     try:
-        signature.bind("x", *arguments, **keywords)
+        signature.bind("x", *["t"] * (place == 1), **{place: "t"} if isinstance(place, str) else {})
         is_usable = not (clock and clock.name == "x" and parameters[0].name in _NAMES)
     except TypeError:
         is_usable = False
     if not is_usable:
         usable = (
             "A steady problem has no time, and calls it as f(x)"
-            if t is None
+            if is_steady
             else "Write it as f(x) or f(x, t), or name the time `t` or `time`, as in f(x, *, t)"
         )
         raise TypeError(
             f"{name} is a function of {signature}. {usable}. Other arguments need defaults."
         )
-    return (lambda x: data(x, *arguments, **keywords)) if arguments or keywords else data
+    return place
 
 
 def _is_time(parameter: inspect.Parameter, position: int) -> bool:

@@ -80,14 +80,15 @@ static void apply(const Batch *batch, Index size) {
     integrate(batch, size);
 }
 
-/* Load the next cells' maps and factors. Lanes that are left over repeat the last cell. */
+/* Load the next cells' maps and factors. */
 static void load(Batch *batch, const int32_t *cells, Index count) {
     const Rule *rule = batch->rule;
     const double *profile = batch->form->profile;
     Index n = rule->points, is_curved[LANES];
+    fill_lanes(cells, count, batch->cells);
     batch->is_curved = 0;
     for (Index lane = 0; lane < LANES; lane++) {
-        Index cell = batch->cells[lane] = cells[lane < count ? lane : count - 1];
+        Index cell = batch->cells[lane];
         batch->is_curved |= is_curved[lane] = rule->starts[cell + 1] - rule->starts[cell] > 1;
     }
     if (batch->wind_jets) gather(rule, batch->cells, batch->form->wind, batch->dofs);

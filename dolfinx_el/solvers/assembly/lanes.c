@@ -43,6 +43,11 @@ static void tabulate(const Rule *rule, const Lanes *dofs, Index jets, Lanes *u) 
     multiply(rule->table, 1, rule->stride, jets * rule->points, first, last, dofs, u);
 }
 
+/* Give each lane one of the next cells. Lanes that are left over repeat the last. */
+static void fill_lanes(const int32_t *cells, Index count, Index *batch) {
+    for (Index lane = 0; lane < LANES; lane++) batch[lane] = cells[lane < count ? lane : count - 1];
+}
+
 /* Put a function's reference coefficients in the lanes' cells into `dofs`. */
 static void gather(const Rule *rule, const Index *cells, const double *u, Lanes *dofs) {
     for (Index lane = 0; lane < LANES; lane++)

@@ -44,8 +44,9 @@ class Trace(Kernel):
         count = 3 * directions.shape[2]
         offsets = 2 * np.arange(count).repeat(table.shape[1] // count)
         self._pointers = self.pointer(offsets, np.int64), self.pointer(self._directions)
-        self._sides = self.ffi.new("Sides *", [len(dofs), 2 * count, *self._pointers])
+        self._sides = self.ffi.new("Sides *", [2 * count, *self._pointers])
         self._slots = self.pointer(sides.numbers, np.int32)
+        self._every_cell: tuple[object, ...] = self._in(np.arange(len(dofs)))
 
     @classmethod
     def of_velocity(
@@ -61,11 +62,10 @@ class Trace(Kernel):
         normals = space.triangulation().map.orientations[:, None, None] * ref.OUTWARD_NORMALS
         return cls.of_velocity(space, sides, normals[:, :, None])
 
-    def __call__(self, u: FloatArray) -> FloatArray:
-        """Return the trace of a function's DOFs."""
+    def __call__(self, u: FloatArray, cells: IntArray | None = None) -> FloatArray:
+        """Return the trace of a function's DOFs. If `cells` are given, it is zero in the others."""
         values = np.zeros(self._points.numbers.shape)
-        arrays = self.ffi.NULL, self.pointer(u), self.output(values)
-        self.lib.add_traces(self.rule, self._sides, *arrays)
+        self.lib.add_traces(*self._in(cells), self.ffi.NULL, self.pointer(u), self.output(values))
         return values
 
     def jump(self, u: FloatArray) -> FloatArray:
@@ -75,12 +75,17 @@ class Trace(Kernel):
     def add_tested(self, values: FloatArray, result: FloatArray) -> FloatArray:
         """Add the sums of values times each test function's trace to a local vector."""
         arrays = self.ffi.NULL, self.pointer(values), self.ffi.NULL, self.output(result)
-        self.lib.add_tested(self.rule, self._sides, *arrays)
+        self.lib.add_tested(*self._every_cell, *arrays)
         return result
 
-    def add_penalty(self, weights: FloatArray, u: FloatArray, result: FloatArray) -> FloatArray:
-        """Do as `add_tested(weights * jump(u), result)` does, but sooner."""
-        jumps, common = np.zeros(self._points.exchange.size), (self.rule, self._sides, self._slots)
+    def add_penalty(
+        self, weights: FloatArray, u: FloatArray, result: FloatArray, cells: IntArray | None = None
+    ) -> FloatArray:
+        """Do as `add_tested(weights * jump(u), result)` does, but sooner.
+
+        If `cells` are given, the result is right only in those whose neighbours are among them.
+        """
+        jumps, common = np.zeros(self._points.exchange.size), (*self._in(cells), self._slots)
         self.lib.add_traces(*common, self.pointer(u), self.output(jumps))
         jumps = self._points.exchange.sum(jumps)
         self.lib.add_tested(
@@ -124,6 +129,12 @@ class Trace(Kernel):
             diagonal = own.reshape(flat).mT @ trials.reshape(flat)
             coupling = (own.mT @ other).swapaxes(0, 1)
             yield DenseBlocks(rows[cells], columns[cells], np.concatenate([diagonal, *coupling], 2))
+
+    def _in(self, cells: IntArray | None) -> tuple[object, ...]:
+        """Return the kernel's first arguments, for some cells or for all."""
+        if cells is None:
+            return self._every_cell
+        return self.rule, self._sides, self.pointer(cells, np.int32), len(cells)
 
     def _of_basis(self, cells: slice) -> FloatArray:
         """Return the traces of some cells' basis functions, shape (cells, 3, points, DOFs)."""

@@ -131,7 +131,7 @@ class Field:
         with np.errstate(over="ignore", invalid="ignore"):  # which BlowUp reports
             stage = Stage(mass_factor, wind, guess, lift, residual, is_linear, goal)
             y, imbalance = self.linear.solve(stage)
-            if is_linear:
+            if is_linear and self.equation.conserved:
                 self._conserve(y, (self._load + inertia) / mass_factor)
             if not np.isfinite(size := self.norm(u := step.extend(past.u, y))):
                 raise BlowUp
@@ -199,7 +199,8 @@ class Field:
             result = (fixed or current())(y)
             if self._terms:
                 fem.assemble_vector(result, self._terms)
-            return result - (self._load + known)
+            result -= self._load + known
+            return result
 
         return residual
 
