@@ -61,20 +61,22 @@ def accelerate(
 
     Args:
         comm: The ranks that share the vectors.
-        correct: Returns an approximation to the solution less x.
+        correct: Returns an approximation to the solution less x, as a new array.
         x: The first iterate.
         weigh: Defines the inner product, as the sum over the ranks of a @ weigh(b).
         least_gain: The iteration has stalled if its `gain` falls below this, or if a correction is
             zero, or larger than the first.
     """
-    # Each iteration takes a row of these, and from `_DEPTH` on that of the oldest.
-    corrections, corrected = np.empty((2, _DEPTH, len(x)))
+    # Each iteration takes a place in these, and from `_DEPTH` on that of the oldest.
+    corrections: dict[int, FloatArray] = {}
+    corrected: dict[int, FloatArray] = {}
     gram = np.empty((_DEPTH, _DEPTH))
     sizes: tuple[float, ...] = ()
     for index in range(_MOST_ITERATIONS):
         row, count = index % _DEPTH, min(index + 1, _DEPTH)
         corrections[row] = correction = correct(x)
-        gram[row, :count] = gram[:count, row] = total(comm, corrections[:count] @ weigh(correction))
+        products = [*map(weigh(correction).dot, corrections.values())]
+        gram[row, :count] = gram[:count, row] = total(comm, products)
         yield (last := Iterate(x, correction, sizes := (*sizes, math.sqrt(abs(gram[row, row])))))
         is_slow = len(sizes) > _WINDOW and last.size > 0 and last.gain < least_gain
         if is_slow or not 0 < last.size <= min(sizes[0], 1e300):
@@ -84,7 +86,7 @@ def accelerate(
             norms = np.sqrt(np.abs(gram.diagonal()[:count]))
             cosines = gram[:count, :count] / norms / norms[:, None] + _RIDGE[:count, :count]
             weights = dgesv(cosines, last.size / norms)[2] * last.size / norms
-            x = combine(weights / weights.sum(), corrected)
+            x = combine(weights / weights.sum(), corrected.values())
 
 
 def combine(weights: Iterable[float], vectors: Iterable[FloatArray]) -> FloatArray:
