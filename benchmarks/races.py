@@ -32,8 +32,8 @@ PEAKS_PASSED = 5.8  # the time in DFG 2D-3
 # Where each solver starts on DFG 2D-3, since a search from the ladder's foot would take too long:
 # the cylinder's edges, and the steps in a unit of time. See docs/performance.md for the search.
 STARTS = {
-    Ours: {5: (16, 110), 3: (24, 100), 2: (56, 100), 1: (96, 100)},
-    TaylorHood: {5: (16, 100), 4: (14, 100), 3: (20, 100), 2: (48, 100)},
+    Ours: {5: (16, 105), 3: (24, 90), 2: (56, 100), 1: (96, 100)},
+    TaylorHood: {5: (16, 100), 4: (14, 90), 3: (20, 80), 2: (48, 60)},
     "explicit": {4: (14, 850), 3: (20, 850), 2: (32, 850), 1: (64, 850)},
 }
 

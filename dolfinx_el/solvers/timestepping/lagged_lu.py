@@ -3,7 +3,7 @@
 The factorised matrix is the step's own, but for an earlier step length and wind, and without the
 terms between cells unless it turns out to need them. It corrects a predicted solution until the
 correction is small in L². Every iterate meets the constraints exactly, and none depends on the
-basis, so even a loose solve depends on the number of ranks only through round-off.
+basis, so even a loose solve depends on the number of ranks no more than its guess does.
 """
 
 import math

@@ -478,6 +478,38 @@ def test_run_does_not_depend_on_the_ranks(owners):
     assert answers[0] == pytest.approx(answers[1], rel=1e-9)
 
 
+@pytest.mark.parametrize("frequency", [0.1, 0.2, 0.4, 1.0])
+def test_an_inflow_that_is_predicted_almost_exactly_is_met_alike_on_any_ranks(frequency):
+    """What the prediction lacks is led along a tree, which depends on the partition."""
+
+    def inflow(x, t=0.0):
+        return 4 * x[1] * (1 - x[1]) * np.cos(frequency * t), 0
+
+    answers, bcs = [], [el.Velocity(left, inflow), el.Traction(right)]
+    for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
+        mesh = meshes.square(5, comm=comm, owners=meshes.PARTITIONS["scattered"])
+        flow = el.UnsteadyNavierStokesProblem(
+            mesh, nu=0.05, dt=0.02, bcs=bcs, u0=inflow, scheme="bdf3", element="E3"
+        )
+        finish(flow, 0.6)
+        assert el.flux(flow.u, right) == pytest.approx(2 / 3 * np.cos(0.6 * frequency), abs=1e-14)
+        answers.append(probe(flow))
+    assert answers[0] == pytest.approx(answers[1], rel=0, abs=1e-9)
+
+
+@pytest.mark.parametrize("element", ["E3", "E5"])
+def test_loose_solves_add_little_to_the_schemes_error(element, monkeypatch):
+    def final(dt):
+        finish(flow := stirred(mesh, dt, element=element, scheme="bdf3"), 0.6)
+        return flow.u
+
+    mesh = meshes.square(3)
+    loose = final(0.02)
+    monkeypatch.setattr("dolfinx_el.problems.unsteady._SOLVE_TOLERANCES", (0, 0))
+    tight, finer = final(0.02), final(0.005)
+    assert 0 < distance(loose, tight) < 0.1 * distance(tight, finer)
+
+
 @pytest.mark.parametrize(
     ("name", "saved_by"), [("vortex_version_1", "midpoint"), ("vortex_optional_names", "bdf3")]
 )
