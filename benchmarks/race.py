@@ -69,10 +69,11 @@ def climb(
         if last.is_accurate and candidate:
             return Finish(candidate.seconds, candidate, last, again)
         candidate = None
-        if last.is_accurate:
+        if last.is_accurate or last.seconds > limit:  # so that no hiccup puts a solver out
             again = partial(run, rung, math.inf)
             repeats = [again() for _ in range(REPEATS - 1) if last.seconds < SHORT]
-            candidate = last = min([last, *repeats], key=lambda run: run.seconds)
+            last = min([last, *repeats], key=lambda run: run.seconds)
+            candidate = last if last.is_accurate else None
         if last.seconds > (to_beat if candidate else limit):
             break
     return Finish(last.seconds if last else 0.0, last)

@@ -14,7 +14,6 @@ from dolfinx_el.arrays import BoolArray, FloatArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.exchange import (
     Numbering,
-    diagonal_matrix,
     scatter_matrix,
 )
 from dolfinx_el.parallel import anywhere, total
@@ -77,14 +76,20 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         fluxes, ends = layout.normal[sides, :1], triangulation.end_vertices(sides)
         edges = triangulation.cell_edges.ravel()[sides]
 
-        shape = count, triangulation.vertices.size
-        curl = scatter_matrix(fluxes, ends, np.array([-1, 1]), shape)
+        first_crossing = count + triangulation.vertices.size
+        shape = count, first_crossing + streams.crossings.shape[1]
+        crossed = streams.crossings[edges].tocoo()
+        parts = [
+            (kept_ones := np.flatnonzero(kept), kept_ones, 1.0),
+            (fluxes, count + ends, np.array([-1.0, 1.0])),
+            (fluxes[crossed.row, 0], first_crossing + crossed.col, crossed.data),
+        ]
         if self.space.family.condensable:
             # With c = −1 around it, a vertex's function stays within its own cells.
-            curl += scatter_matrix(layout.interior[:, :1], triangulation.cell_vertices, -1.0, shape)
-        others = diagonal_matrix(kept, (count, count))
-        to_flux = scatter_matrix(fluxes[:, 0], edges, 1.0, (count, triangulation.edges.size))
-        return sparse.hstack([others, curl, to_flux @ streams.crossings], format="csr")
+            parts.append((layout.interior[:, :1], count + triangulation.cell_vertices, -1.0))
+        entries = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
+        rows, columns, values = (np.concatenate(arrays, axis=None) for arrays in entries)
+        return scatter_matrix(rows, columns, values, shape)
 
     def _number(self, streams: StreamFunctions, kept: BoolArray) -> Numbering:
         """Number the candidates. Walls and crossings belong to no rank, and go to the last."""

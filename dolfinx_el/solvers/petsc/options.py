@@ -8,6 +8,7 @@ from petsc4py import PETSc
 type Settings = Mapping[str, object]
 
 _AMF = 2  # of MUMPS's orderings, the fastest on these matrices
+_SCOTCH = 3
 LU: Settings = {
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -17,8 +18,9 @@ LU: Settings = {
     "mat_mumps_icntl_35": 2,  # store large fronts in low-rank blocks,
     "mat_mumps_cntl_7": 1e-16,  # but lose no digit
 }
-# METIS takes five times as long to order, but only its balanced tree lets ranks share the solves.
-SHARED_LU: Settings = {**LU, "mat_mumps_icntl_7": 5}
+# SCOTCH takes several times as long to order, but its balanced tree lets ranks share the solves,
+# better than METIS's does. If MUMPS was built without it, MUMPS chooses another ordering.
+SHARED_LU: Settings = {**LU, "mat_mumps_icntl_7": _SCOTCH}
 CHOLESKY: Settings = {**LU, "pc_type": "cholesky"}
 _KRYLOV: Settings = {"ksp_type": "gmres", "ksp_rtol": 1e-10}
 FACTORISATIONS = ("lu", "cholesky")

@@ -478,6 +478,21 @@ def test_run_does_not_depend_on_the_ranks(owners):
     assert answers[0] == pytest.approx(answers[1], rel=1e-9)
 
 
+@pytest.mark.parametrize("element", ["EL", "EQ", "E5"])
+@pytest.mark.parametrize("squares", [(1, 1), (2, 1), (5, 1)])
+def test_ranks_can_share_a_step_with_hardly_any_unknowns(element, squares):
+    """On several ranks a graph partitioner orders the matrix, which here has few or no entries."""
+    answers = []
+    for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
+        mesh = meshes.build(*meshes.grid(*squares), comm)
+        flow = el.UnsteadyNavierStokesProblem(
+            mesh, lambda x: (x[1], 0), nu=0.1, dt=0.1, element=element
+        )
+        finish(flow, 0.3)
+        answers.append(probe(flow))
+    assert answers[0] == pytest.approx(answers[1], rel=1e-9, abs=1e-12)
+
+
 @pytest.mark.parametrize("frequency", [0.1, 0.2, 0.4, 1.0])
 def test_an_inflow_that_is_predicted_almost_exactly_is_met_alike_on_any_ranks(frequency):
     """What the prediction lacks is led along a tree, which depends on the partition."""
