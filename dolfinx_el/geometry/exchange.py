@@ -61,7 +61,7 @@ class Exchange:
     def __init__(self, comm: MPI.Comm, index_map: IndexMap | None, block_size: int = 1) -> None:
         counts = (index_map.size_local, index_map.num_ghosts) if index_map else (0, 0)
         self.comm, self.size = comm, block_size * sum(counts)
-        self.owned: BoolArray = np.arange(self.size) < block_size * counts[0]
+        self.owned: BoolArray = np.repeat([True, False], block_size * np.array(counts))
         self._parts: list[_Part] = []
         if index_map and comm.size > 1:
             self._parts = [_Part(0, self.size, la.vector(index_map, block_size))]
