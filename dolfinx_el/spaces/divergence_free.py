@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_el.arrays import BoolArray, FloatArray
+from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.exchange import (
     Numbering,
@@ -79,7 +79,7 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         first_crossing = count + triangulation.vertices.size
         shape = count, first_crossing + streams.crossings.shape[1]
         crossed = streams.crossings[edges].tocoo()
-        parts = [
+        parts: list[tuple[IntArray, IntArray, FloatArray | float]] = [  # rows, columns and values
             (kept_ones := np.flatnonzero(kept), kept_ones, 1.0),
             (fluxes, count + ends, np.array([-1.0, 1.0])),
             (fluxes[crossed.row, 0], first_crossing + crossed.col, crossed.data),
