@@ -12,10 +12,7 @@ from scipy import sparse
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.geometry.exchange import (
-    Numbering,
-    scatter_matrix,
-)
+from dolfinx_el.geometry.exchange import Numbering, scatter_matrix
 from dolfinx_el.parallel import anywhere, total
 from dolfinx_el.spaces.basis.condensed import condensed
 from dolfinx_el.spaces.basis.nodal import nodal

@@ -38,8 +38,7 @@ class UpwindFlux:
         degree = 2 * element.embedded_superdegree + element.embedded_subdegree
         self.sides = sides = SidePoints(triangulation, degree)
         self._triangulation = triangulation
-        # The weights of the points, for a flux that is taken against the outward normal.
-        self._against = triangulation.is_interior[triangulation.cell_edges, None] * -sides.weights
+        self._weights = triangulation.is_interior[triangulation.cell_edges, None] * sides.weights
         # u·t = û·G t̂ / |J t̂|, which is constant along a side unless this rank has curved cells.
         tangents = ref.TANGENTS * ref.COUNTER_CLOCKWISE[:, None]
         directions = [
@@ -52,8 +51,7 @@ class UpwindFlux:
 
     def inflow(self, w: FloatArray, cells: IntArray | None = None) -> FloatArray:
         """Return the flux into some or all cells by interior sides, shared among the points."""
-        flux = self.flux(w, cells)
-        return np.multiply(np.minimum(flux, 0, out=flux), self._against, out=flux)
+        return self._weights * np.maximum(-self.flux(w, cells), 0)
 
     def action(
         self, w: FloatArray, cells: IntArray | None = None
@@ -80,4 +78,4 @@ class UpwindFlux:
 
     def _per_flux(self, u: FloatArray) -> FloatArray:
         """Return the derivative of inflow × jump by the flux, at w = u."""
-        return self._against * (self.flux(u) < 0) * self.tangential.jump(u)
+        return -self._weights * (self.flux(u) < 0) * self.tangential.jump(u)

@@ -5,18 +5,18 @@ import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from numbers import Real
-from typing import Literal
 from weakref import WeakKeyDictionary
 
 from ufl.core.expr import Expr
 
 from dolfinx_el.spaces.data import Data
 
-type _Place = str | Literal[1] | None  # of the time: a keyword, the second argument, or nowhere
+type _Function = Callable[..., object]
+type _Call = Callable[[_Function, object, float], object]  # calls a function with x and the time
 
 _NAMES = ("t", "time")
 # Every time step asks again, and to read a signature takes longer than to call most functions.
-_places: WeakKeyDictionary[Callable[..., object], _Place] = WeakKeyDictionary()
+_calls: WeakKeyDictionary[_Function, _Call | None] = WeakKeyDictionary()
 
 
 def at_time(data: Data, t: float | None, name: str) -> Data:
@@ -31,21 +31,19 @@ def at_time(data: Data, t: float | None, name: str) -> Data:
     if not callable(data) or isinstance(data, Expr):
         return data
     if t is None:
-        _place_of_time(data, name, is_steady=True)
+        _call_with_time(data, name, is_steady=True)
         return data
     try:
-        place = _places[data]
+        call = _calls[data]
     except (KeyError, TypeError):  # the latter if the function cannot be a weak key
-        place = _place_of_time(data, name, is_steady=False)
+        call = _call_with_time(data, name, is_steady=False)
         with suppress(TypeError):
-            _places[data] = place
-    if place is None:
-        return data
-    return (lambda x: data(x, t)) if place == 1 else (lambda x: data(x, **{place: t}))
+            _calls[data] = call
+    return (lambda x: call(data, x, t)) if call else data
 
 
-def _place_of_time(function: Callable[..., object], name: str, is_steady: bool) -> _Place:
-    """Return how a function is to be given the time, or raise TypeError if it cannot be called."""
+def _call_with_time(function: _Function, name: str, is_steady: bool) -> _Call | None:
+    """Return how to give a function the time, if at all. Raise TypeError if no call would work."""
     try:
         signature = inspect.signature(function)
     except ValueError:  # compiled functions need not have one
@@ -55,12 +53,16 @@ def _place_of_time(function: Callable[..., object], name: str, is_steady: bool) 
     clock = next(
         (p for i, p in enumerate(parameters) if i and p.name not in bound and _is_time(p, i)), None
     )
-    place: _Place = None
+    call: _Call | None = None
     if clock and not is_steady:
         is_second = clock is parameters[1] and clock.kind <= clock.POSITIONAL_OR_KEYWORD
-        place = 1 if is_second else clock.name
+        keyword = clock.name
+        call = (lambda f, x, t: f(x, t)) if is_second else (lambda f, x, t: f(x, **{keyword: t}))
     try:
-        signature.bind("x", *["t"] * (place == 1), **{place: "t"} if isinstance(place, str) else {})
+        if call:
+            call(signature.bind, "x", 0.0)
+        else:
+            signature.bind("x")
         is_usable = not (clock and clock.name == "x" and parameters[0].name in _NAMES)
     except TypeError:
         is_usable = False
@@ -73,7 +75,7 @@ def _place_of_time(function: Callable[..., object], name: str, is_steady: bool) 
         raise TypeError(
             f"{name} is a function of {signature}. {usable}. Other arguments need defaults."
         )
-    return place
+    return call
 
 
 def _is_time(parameter: inspect.Parameter, position: int) -> bool:

@@ -70,11 +70,10 @@ class StepControl:
                 0.01 * new if old < 1e-6 * new else old
                 for old, new in zip(scales, sizes, strict=True)
             ]
-            # A shorter step would mostly end before a jump, and so never cross it.
-            if afresh or length >= _AT_A_JUMP * longest:
-                dt = length * min(max(factor, 0.1), 0.8)
+            if length < _AT_A_JUMP * longest and not afresh:
+                dt = length  # since a shorter step would mostly end before the jump, not cross it
             else:
-                dt = length
+                dt = length * min(max(factor, 0.1), 0.8)
             afresh = dt < _AT_A_JUMP * longest  # across which the earlier values only mislead
         stepper.accept(trial)
         for field, scale, past in zip(stepper.fields, scales, trial.pasts, strict=True):
