@@ -9,7 +9,7 @@ from scipy import sparse
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.geometry.exchange import diagonal_matrix, scatter_matrix
 from dolfinx_el.geometry.triangulation import cell_of
-from dolfinx_el.spaces.basis.traces import complete_traces, read_vertex_values
+from dolfinx_el.spaces.basis.normal_moments import complete_traces, read_vertex_values
 from dolfinx_el.spaces.basis.transformation import (
     Layout,
     Transformation,
