@@ -49,16 +49,13 @@ def timed(function, *arguments):
     return time.perf_counter() - start, result
 
 
-def climb(
-    run: Callable[[object, float], Run], rungs: Iterable, limit: float, to_beat: float
-) -> Finish:
+def climb(run: Callable[[object, float], Run], rungs: Iterable, limit: float) -> Finish:
     """Return the first rung that is accurate, if the next one is so too.
 
     Args:
         run: Runs a rung, and may raise TooSlow if that would take longer than a limit.
         rungs: The ladder.
         limit: The time of a run at which to give up.
-        to_beat: A time that is no better than this is not worth confirming.
     """
     candidate, last, again = None, None, None
     for rung in rungs:
@@ -74,7 +71,7 @@ def climb(
             repeats = [again() for _ in range(REPEATS - 1) if last.seconds < SHORT]
             last = min([last, *repeats], key=lambda run: run.seconds)
             candidate = last if last.is_accurate else None
-        if last.seconds > (to_beat if candidate else limit):
+        if last.seconds > limit:
             break
     return Finish(last.seconds if last else 0.0, last)
 

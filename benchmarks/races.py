@@ -77,10 +77,9 @@ def race(solvers, run, ladder, allowed, patience, longest, targets):
     for solver in solvers:
         is_ours = isinstance(solver, Ours)
         limit = min(patience * (best[True] if is_ours else min(best.values())), longest)
-        to_beat = limit if patience > 2 else best[is_ours]
         if solver == PLAIN_P2 and targets == 2:  # which must run long enough to decide its target
-            to_beat = limit = max(limit, min(2.1 * best[True], longest))
-        finish = finishes[solver] = climb(partial(scaled, solver), ladder(solver), limit, to_beat)
+            limit = max(limit, min(2.1 * best[True], longest))
+        finish = finishes[solver] = climb(partial(scaled, solver), ladder(solver), limit)
         if finish.finer:
             best[is_ours] = min(best[is_ours], finish.seconds)
 
@@ -206,7 +205,7 @@ def dfg_2d3(quick):
     for solver in solvers:  # compiles the forms
         march(solver, cases.channel(8, solver.takes_curved_cells), cases.DFG_2D3, 100, 0.05)
     allowed, longest = {"drag": 2e-3, "lift": 1e-2}, 0.5 if quick else 45
-    yield from race(solvers, run_2d3, ladder, allowed, 1.25, longest, targets=2)
+    yield from race(solvers, run_2d3, ladder, allowed, 1.5, longest, targets=2)
 
     columns, (edges, rate) = {}, STARTS[Ours][5]
     for title, is_own in (("E5, as in the race", True), ("with MUMPS", False)):

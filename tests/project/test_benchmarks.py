@@ -48,6 +48,6 @@ def test_a_rung_wins_only_if_the_next_is_accurate_too():
             raise race.TooSlow
         return race.Run(str(rung), rung + 1, (errors[rung],))
 
-    assert str(race.climb(run, range(6), limit=10, to_beat=10)) == "4"
-    assert str(race.climb(run, range(6), limit=10, to_beat=3)) == "≥ 4"
-    assert str(race.climb(run, range(6), limit=3.5, to_beat=10)) == "≥ 3.5"
+    assert str(race.climb(run, range(6), limit=10)) == "4"
+    assert str(race.climb(run, range(6), limit=4)) == "4"  # whose confirmation may take longer
+    assert str(race.climb(run, range(6), limit=3.5)) == "≥ 3.5"
