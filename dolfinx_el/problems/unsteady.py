@@ -16,6 +16,7 @@ from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.convection.forms import find_form
 from dolfinx_el.problems.flow.fluid import Density
 from dolfinx_el.problems.flow.momentum import Momentum
+from dolfinx_el.problems.flow.readings import DataAsSolved
 from dolfinx_el.problems.flow.solution import Solution
 from dolfinx_el.problems.flow.terms import TermsFunction
 from dolfinx_el.problems.forces.wall_loads import Forces
@@ -166,7 +167,7 @@ class UnsteadyNavierStokesProblem(Forces):
     def clock(self, clock: dict[str, float]) -> None:
         self._control, self.t, dt = saved_state.restore(self._stepper, clock)
         self.dt = dt if dt and self.tolerance else self.dt
-        self._solution.exists = self._stepper.steps > 0
+        self._solution.exists, self._solution.data = self._stepper.steps > 0, DataAsSolved()
         self._time.value, self._has_data = self.t, False
 
     def step(self) -> None:
@@ -205,10 +206,14 @@ class UnsteadyNavierStokesProblem(Forces):
         with tqdm(
             initial=self.t, total=until, disable=hidden, mininterval=1, bar_format=layout
         ) as bar:
-            while until - self.t > SLACK * min(checked_step(self.dt), abs(until)):
+            while until - self.t > self._slack(until):
                 self._step(until)
                 bar.update(self.t - bar.n)
                 yield self.t
+
+    def _slack(self, until: float) -> float:
+        """Return how near counts as there. Adaptive steps can be too long to be the measure."""
+        return min(SLACK * checked_step(self.dt), (1e-9 if self.tolerance else SLACK) * abs(until))
 
     def _step(self, until: float) -> None:
         assert self._solution.convection
@@ -220,6 +225,7 @@ class UnsteadyNavierStokesProblem(Forces):
             finally:
                 self._time.value = self.t
             self._solution.exists = self._has_data = True
+            self._solution.remember_data(weakref.proxy(self))
 
     def _read_conditions(self, t: float) -> None:
         self._time.value, self._has_data = t, False

@@ -16,7 +16,7 @@ from dolfinx_el.problems.convection.term import Convection
 from dolfinx_el.problems.flow.boundary import Boundary
 from dolfinx_el.problems.flow.fluid import Density, Fluid
 from dolfinx_el.problems.flow.forcing import Forcing
-from dolfinx_el.problems.flow.readings import Readings
+from dolfinx_el.problems.flow.readings import DataAsSolved, Readings
 from dolfinx_el.problems.flow.terms import Terms, TermsFunction
 from dolfinx_el.problems.flow.time_dependence import at_time
 from dolfinx_el.problems.forces.reactions import Reactions
@@ -45,6 +45,7 @@ class Solution:
         convection: The term u·∇u, unless it is Stokes flow.
         terms: The user's own terms, if any.
         exists: Whether the last solve succeeded.
+        data: The user's data as it was then.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class Solution:
         self.p = fem.Function(space.pressures, name="pressure")
         self.acceleration, self.exists = None if t is None else fem.Function(space), False
         self.terms = None if terms is None else Terms(terms, self.u, boundary)
+        self.data = DataAsSolved()
 
     def read(self, f: Data | None, nu: Data, rho: Density, t: float | None = None) -> bool:
         """Read the data, after `boundary.update`. Return whether that has changed the forms."""
@@ -163,6 +165,16 @@ class Solution:
         data = (sampler.data for sampler in (self.f, self.nu, *(t for t, _ in self.tractions)))
         self.readings = Readings(subspace.comm, dirichlet_among(boundary.essential), *data)
         self.exists = True
+        self.remember_data()
+
+    def remember_data(self, problem: object = None) -> None:
+        """Set `data` to what forces read: u, the terms, and what a problem in time reads again."""
+        attributes = []
+        if problem:
+            conditions = *self.boundary.velocities, *(bc for bc, _ in self.boundary.tractions)
+            attributes = [(problem, name) for name in ("f", "nu", "rho")]
+            attributes += [(bc, "value") for bc in conditions]
+        self.data = DataAsSolved(attributes, self.u, self.terms.form if self.terms else None)
 
     def require(self) -> None:
         """Refuse to give results before there is a flow, or after the mesh has moved."""

@@ -32,25 +32,14 @@ class Forces:
 
         On a wall inside the mesh it is the sum over both sides.
         """
-        flow = self._present()
-        return _power(flow, flow.boundary.locate(where), [(1.0, 0.0), (0.0, 1.0)])
+        with self._solution.data.restored():
+            flow = self._present()
+            return _power(flow, flow.boundary.locate(where), [(1.0, 0.0), (0.0, 1.0)])
 
     def torque(self, where: Where, centre: Sequence[float]) -> float:
         """Return the counter-clockwise torque of the latest flow on facets, about a point."""
-        flow = self._present()
-        boundary, triangulation = flow.boundary, flow.boundary.triangulation
-        selected = boundary.locate(where)
-        x0, y0 = boundary.sample(centre, None, "The centre").uniform()
-
-        def turning(x: FloatArray) -> FloatArray:
-            return np.array([y0 - x[1], x[0] - x0])
-
-        sides = triangulation.boundary[selected]
-        speeds = boundary.sample(turning, None, "The motion").on_sides(sides)
-        normals = triangulation.normals_along(sides)
-        along = speeds[1] * normals[0] - speeds[0] * normals[1]
-        rest = np.sum((_omitted_shear(flow)[selected] * along) @ ref.EDGE_WEIGHTS)
-        return float(_power(flow, selected, [turning])[0] + total(triangulation.comm, rest))
+        with self._solution.data.restored():
+            return _torque(self._present(), where, centre)
 
     def wall_shear(self, signed: bool = False) -> fem.Function:
         """Return the shear stress of the latest flow wherever its velocity is given.
@@ -62,36 +51,57 @@ class Forces:
         Returns:
             A discontinuous function, which is zero except in the cells that touch those walls.
         """
-        flow = self._present()
-        triangulation, held = flow.boundary.triangulation, flow.reactions.held
-        walls, order = Walls(triangulation, held), flow.u.function_space.family.order
-        # The stress itself converges at the element's order. Smoothed means reach the second, and
-        # hide the singularities at the vertices of a polygon.
-        by_means = (walls.stand_for_curves | (order <= 2)) & (not triangulation.map.is_quadratic)
-        nodes = nodes_along(max(order - 1, 1))
-        values = np.zeros((len(by_means), len(nodes)))
-        if anywhere(triangulation.comm, ~by_means):
-            values = -_shear(flow, 2 * ufl.sym(ufl.grad(flow.u)), nodes)[held]
-        if anywhere(triangulation.comm, by_means):
-            means = flow.reactions.mean_shear(flow.fluid.dynamic_viscosity())
-            means += _omitted_shear(flow) @ ref.EDGE_WEIGHTS
-            ends = walls.smooth(means[held], _PASSES_AT_FIRST_ORDER if order == 1 else 1)
-            values[by_means] = ends[by_means] @ [1 - nodes, nodes]
-        shear = walls.function(values if signed else np.abs(values))
-        shear.name = "wall_shear"
-        return shear
+        with self._solution.data.restored():
+            return _wall_shear(self._present(), signed)
 
     def pressure_gradient(self) -> FloatArray:
         """Return the mean ∇p that drives the `flux` of `Periodic` conditions, as two components.
 
         The pressure p is the periodic rest. Without a given flux, the mean gradient is zero.
         """
-        return self._present().pressure_gradient()
+        with self._solution.data.restored():
+            return self._present().pressure_gradient()
 
     def _present(self) -> Solution:
         """Return the latest flow, with its data."""
         self._solution.require()
         return self._solution
+
+
+def _torque(flow: Solution, where: Where, centre: Sequence[float]) -> float:
+    boundary, triangulation = flow.boundary, flow.boundary.triangulation
+    selected = boundary.locate(where)
+    x0, y0 = boundary.sample(centre, None, "The centre").uniform()
+
+    def turning(x: FloatArray) -> FloatArray:
+        return np.array([y0 - x[1], x[0] - x0])
+
+    sides = triangulation.boundary[selected]
+    speeds = boundary.sample(turning, None, "The motion").on_sides(sides)
+    normals = triangulation.normals_along(sides)
+    along = speeds[1] * normals[0] - speeds[0] * normals[1]
+    rest = np.sum((_omitted_shear(flow)[selected] * along) @ ref.EDGE_WEIGHTS)
+    return float(_power(flow, selected, [turning])[0] + total(triangulation.comm, rest))
+
+
+def _wall_shear(flow: Solution, signed: bool) -> fem.Function:
+    triangulation, held = flow.boundary.triangulation, flow.reactions.held
+    walls, order = Walls(triangulation, held), flow.u.function_space.family.order
+    # The stress itself converges at the element's order. Smoothed means reach the second, and
+    # hide the singularities at the vertices of a polygon.
+    by_means = (walls.stand_for_curves | (order <= 2)) & (not triangulation.map.is_quadratic)
+    nodes = nodes_along(max(order - 1, 1))
+    values = np.zeros((len(by_means), len(nodes)))
+    if anywhere(triangulation.comm, ~by_means):
+        values = -_shear(flow, 2 * ufl.sym(ufl.grad(flow.u)), nodes)[held]
+    if anywhere(triangulation.comm, by_means):
+        means = flow.reactions.mean_shear(flow.fluid.dynamic_viscosity())
+        means += _omitted_shear(flow) @ ref.EDGE_WEIGHTS
+        ends = walls.smooth(means[held], _PASSES_AT_FIRST_ORDER if order == 1 else 1)
+        values[by_means] = ends[by_means] @ [1 - nodes, nodes]
+    shear = walls.function(values if signed else np.abs(values))
+    shear.name = "wall_shear"
+    return shear
 
 
 def _power(flow: Solution, selected: BoolArray, motions: Sequence[Data]) -> FloatArray:

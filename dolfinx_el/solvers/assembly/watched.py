@@ -27,7 +27,7 @@ class Watch:
 
     def remember(self) -> None:
         """Copy the present values."""
-        self._copies = [np.array(values) for values in _numbers(self._data)]
+        self._copies = [np.array(values) for values in numbers_in(self._data)]
 
     def forget(self) -> None:
         """Count any values as changed, as at first."""
@@ -36,12 +36,12 @@ class Watch:
     def has_changed(self) -> bool:
         """Return whether any value differs from the remembered one."""
         return self._copies is None or anywhere(
-            self._comm, not all(map(np.array_equal, _numbers(self._data), self._copies))
+            self._comm, not all(map(np.array_equal, numbers_in(self._data), self._copies))
         )
 
     def is_finite(self) -> bool:
         """Return whether all the present values are finite."""
-        return not anywhere(self._comm, [not np.isfinite(v).all() for v in _numbers(self._data)])
+        return not anywhere(self._comm, [not np.isfinite(v).all() for v in numbers_in(self._data)])
 
 
 def terminals(data: object) -> Iterator[object]:
@@ -57,7 +57,8 @@ def terminals(data: object) -> Iterator[object]:
         yield data
 
 
-def _numbers(data: object) -> Iterator[np.ndarray | float]:
+def numbers_in(data: object) -> Iterator[np.ndarray | float]:
+    """Yield the numbers of which some data is made. The arrays are its own, and not copies."""
     for terminal in terminals(data):
         if isinstance(terminal, fem.Constant):
             yield terminal.value

@@ -92,11 +92,14 @@ class Field:
         """Return the norm that M defines."""
         return math.sqrt(abs(self.inner(values, values)))
 
-    def is_overwritten(self) -> bool:
-        """Return whether the user has changed u since the last step."""
-        return self._accepted is not None and anywhere(
-            self._subspace.comm, self.u.x.array != self._accepted[0]
-        )
+    def is_overwritten(self, age: float) -> bool:
+        """Return whether the user has changed u since the last step, whose stage has this age."""
+        comm, u, stage = self._subspace.comm, self.u.x.array, self.stages[0].x.array
+        if self._accepted:
+            return anywhere(comm, u != self._accepted[0])
+        # After a restart, only the stage and its rate tell where that step ended.
+        change = u - (stage + age * self.rates[0].x.array)
+        return largest(comm, change) > _TIGHTEST * largest(comm, [u, stage])
 
     def resume(self) -> None:
         """Go on from whatever the functions will hold at the next step."""
@@ -144,6 +147,13 @@ class Field:
             [mass_factor * y - memory, past.rates[0]],
             [self.multiplier.defer(imbalance), past.multipliers[0]] if self.multiplier else (),
         )
+
+    def steady_residual(self, t: float) -> FloatArray:
+        """Return the residual without M ∂u/∂t, for the present u and the data of a time."""
+        self._read(t)
+        wind = self.equation.wind.x.array
+        residual = self._residual(0.0, wind, self.equation.operator.source(wind), None)
+        return self._subspace.assemble(residual(self.u.x.array))
 
     def significant(self, error: FloatArray, length: float) -> float:
         """Return the norm of a step's error, or 0 if it is round-off from a load like gravity."""

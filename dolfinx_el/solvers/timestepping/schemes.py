@@ -10,6 +10,10 @@ from dolfinx_el.arrays import FloatArray
 from dolfinx_el.solvers.anderson import combine
 from dolfinx_el.solvers.timestepping.history import History
 
+# An error estimate counts no age as more than this many times what it is with even steps. Else it
+# would vanish for a short step after long ones, even if the data has changed in between.
+_STALEST = 2
+
 
 class Formula(NamedTuple):
     """If u is y at a step's stage, then ∂u/∂t there is mass_factor y − memory."""
@@ -105,7 +109,8 @@ class BackwardDifferences(Scheme):
     ) -> FloatArray:
         """Scale the prediction's error, which is a multiple of the same derivative of u."""
         mass_factor = sum(1 / (length + age) for age in nodes.ages[: self.order])
-        return (y - nodes.predict(length)) / (mass_factor * (length + nodes.ages[-1]))
+        oldest = min(nodes.ages[-1], _STALEST * (len(nodes.ages) - 1) * length)
+        return (y - nodes.predict(length)) / (mass_factor * (length + oldest))
 
 
 class Midpoint(Scheme):
@@ -123,7 +128,8 @@ class Midpoint(Scheme):
         self, nodes: History, rates: History, length: float, y: FloatArray, rate: FloatArray
     ) -> FloatArray:
         """Return u‴ length³ / 12 from the rates. The stages themselves depend on the length."""
-        gaps = math.prod(length / (length / 2 + age) for age in rates.ages)
+        ages = (min(age / length, _STALEST * (i + 0.5)) for i, age in enumerate(rates.ages))
+        gaps = math.prod(1 / (0.5 + age) for age in ages)
         return (rate - rates.predict(length / 2)) * length * gaps / 6
 
 

@@ -2,6 +2,8 @@
 
 import math
 
+from ufl.core.expr import Expr
+
 from dolfinx_el.solvers.timestepping.blow_up import BlowUpMonitor
 from dolfinx_el.solvers.timestepping.lagged_lu import BlowUp
 from dolfinx_el.solvers.timestepping.stepper import Stepper
@@ -84,7 +86,7 @@ class StepControl:
 
 def checked_step(dt: float) -> float:
     """Return a step's length, or raise ValueError."""
-    if not 0 < dt < math.inf:
+    if isinstance(dt, Expr) or not 0 < dt < math.inf:
         raise ValueError(f"The time step dt must be a positive, finite number, not {dt}.")
     return float(dt)
 
@@ -102,9 +104,9 @@ def _next_step(t: float, dt: float, until: float, evenly: bool) -> tuple[float, 
         return until, until - t
     length = (until - t) / 2 if evenly and t + 2 * dt > until else dt
     end = float(f"{t + length:.15g}")  # so that three steps of 0.1 end at 0.3
-    if not abs(end - t - length) < length / 2:
+    if not (gap := abs(end - t - length)) < length / 2:
         raise ValueError(f"The time step dt = {dt:g} is lost in the round-off of t = {t:g}.")
-    return end, length
+    return end, end - t if gap > SLACK * length else length  # or the clock would drift
 
 
 def _relative(error: float, size: float, scale: float) -> float:

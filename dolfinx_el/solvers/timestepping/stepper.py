@@ -69,7 +69,7 @@ class Stepper:
             end: The time at its end.
             length: Its length.
             tolerance: The relative error that is aimed at, if the step's is to be estimated.
-            afresh: Whether to make no use of earlier values, as at the start.
+            afresh: Whether the data is taken to jump in it, so that earlier values are of no use.
         """
         pasts, scheme = self._pasts(), self.scheme
         if afresh:
@@ -78,19 +78,25 @@ class Stepper:
         count = len(nodes[0].ages)
         try:
             if self.steps < scheme.damped_steps or count < 2:
-                return self._damped(pasts, end, length, tolerance)
+                return self._damped(pasts, end, length, tolerance, afresh)
             # With too few nodes, the prediction is far worse than the step, and no guide to it.
             is_exact = scheme.conserves_energy or count <= scheme.order
             after = self._advance(pasts, nodes, Step(scheme, end, length, tolerance, is_exact))
+            errors = [0.0] * len(after)
+            if scheme.fraction < 1:
+                errors = self._errors_of_data(after, end, length) if tolerance else errors
+                self._show([past.u for past in after])
+                for field in self.fields:  # forces need the data of the step's end
+                    field.equation.read_conditions(end)
+                    field.equation.read(end)
         finally:
             self._show([past.u for past in pasts])
         if tolerance is None:
             return Trial(after)
-        errors = []
-        for field, values, old, new in zip(self.fields, nodes, pasts, after, strict=True):
+        for index, (field, old, new) in enumerate(zip(self.fields, pasts, after, strict=True)):
             rates = History(old.ages, old.rates).newest(2)
-            error = scheme.error(values, rates, length, new.stages[0], new.rates[0])
-            errors.append(field.significant(error, length))
+            error = scheme.error(nodes[index], rates, length, new.stages[0], new.rates[0])
+            errors[index] = max(errors[index], field.significant(error, length))
         return Trial(after, errors, count)
 
     def accept(self, trial: Trial) -> None:
@@ -101,7 +107,7 @@ class Stepper:
 
     def _pasts(self) -> list[Past]:
         """Return the state. If the user has changed a field, what came before is void."""
-        if any(field.is_overwritten() for field in self.fields):
+        if any(field.is_overwritten(self.ages[0]) for field in self.fields):
             for field in self.fields:
                 field.u.x.scatter_forward()
                 field.stages[0].x.array[:] = field.u.x.array
@@ -109,7 +115,12 @@ class Stepper:
         return [field.past(self.ages) for field in self.fields]
 
     def _damped(
-        self, pasts: Sequence[Past], end: float, length: float, tolerance: float | None
+        self,
+        pasts: Sequence[Past],
+        end: float,
+        length: float,
+        tolerance: float | None,
+        afresh: bool,
     ) -> Trial:
         """Take two backward Euler steps, which need no past and smooth a sudden change.
 
@@ -123,10 +134,14 @@ class Stepper:
 
         is_compared = tolerance is not None or self.scheme.order > 2
         whole = euler(pasts, end, length) if is_compared else []
-        halves, errors = euler(euler(pasts, end - length / 2, length / 2), end, length / 2), []
+        halves = euler(pasts, end - length / 2, length / 2)
+        errors = self._errors_of_data(halves, end, length) if tolerance else [0.0] * len(halves)
+        if afresh:  # A field that leaves rest at a jump misses as much of itself in any step.
+            errors = [min(error, past.size) for error, past in zip(errors, pasts, strict=True)]
+        halves = euler(halves, end, length / 2)
         for index, (field, coarse) in enumerate(zip(self.fields, whole, strict=False)):
             gap, (last, middle, *older) = halves[index].u - coarse.u, halves[index].stages
-            errors.append(field.significant(gap, length))
+            errors[index] = max(errors[index], field.significant(gap, length))
             if self.scheme.order > 2:
                 stages = [u := last + gap, middle + gap / 2, *older]
                 halves[index] = halves[index]._replace(u=u, size=field.norm(u), stages=stages)
@@ -134,7 +149,7 @@ class Stepper:
 
     def _advance(self, pasts: Sequence[Past], nodes: Sequence[History], step: Step) -> list[Past]:
         """Predict all the fields, read their conditions at the step's end, and solve for each."""
-        fields, is_midway = self.fields, step.scheme.fraction < 1
+        fields = self.fields
         guesses = [
             values.predict_cautiously(step.ahead, field.inner)
             for field, values in zip(fields, nodes, strict=True)
@@ -143,7 +158,7 @@ class Stepper:
         for field in fields:
             field.equation.read_conditions(step.end)
             field.equation.subspace.update()
-        if is_midway:
+        if step.scheme.fraction < 1:
             self._show(guesses)
             for field in fields:
                 field.equation.read_conditions(step.stage_time)
@@ -152,15 +167,26 @@ class Stepper:
             return list(map(Field.advance, fields, pasts, nodes, repeat(step)))
 
         if (phase := self._frequency() * step.length) > LARGEST_PHASE:
-            after = iterate(fields, partial(solve, step._replace(is_exact=True)), phase)
-        else:
-            after = solve(step)
-        if is_midway:  # forces need the data of the step's end
-            self._show([past.u for past in after])
-            for field in fields:
-                field.equation.read_conditions(step.end)
-                field.equation.read(step.end)
-        return after
+            return iterate(fields, partial(solve, step._replace(is_exact=True)), phase)
+        return solve(step)
+
+    def _errors_of_data(self, pasts: Sequence[Past], end: float, length: float) -> list[float]:
+        """Estimate what a stage at a step's middle has missed of the data, by Simpson's rule.
+
+        The other estimates cannot see a jump in the first half of a damped step, nor in the second
+        half of the midpoint rule's. A jump at the very start does no harm, so that is read late.
+        """
+        self._show([past.stages[0] for past in pasts])
+        residuals = []
+        for t in (end - (1 - 1e-6) * length, end - length / 2, end):
+            for field in self.fields:
+                field.equation.read_conditions(t)
+            residuals.append([field.steady_residual(t) for field in self.fields])
+        # The rules differ by length / 6 of this bend, and the stage's matrix is about 2 M / length.
+        return [
+            field.significant(field.linear.inverse(first - 2 * middle + last) / 3, length)
+            for field, first, middle, last in zip(self.fields, *residuals, strict=True)
+        ]
 
     def _show(self, values: Sequence[FloatArray]) -> None:
         """Put values into the fields' functions, where the data and the user see them."""
