@@ -25,7 +25,7 @@ from dolfinx_el.problems.scalars.scalar import Scalar, checked_scalars, holds
 from dolfinx_el.problems.scalars.transport import ScalarTransport
 from dolfinx_el.problems.shape.derivative import Goal, shape_derivative
 from dolfinx_el.solvers.balanced_newton import BalancedNewton
-from dolfinx_el.solvers.continuation import solve_by_continuation
+from dolfinx_el.solvers.continuation import solve_by_continuation, solve_or_restore
 from dolfinx_el.solvers.lagged_newton import LaggedNewton
 from dolfinx_el.solvers.petsc.options import Settings
 from dolfinx_el.solvers.system import last_inverse
@@ -156,13 +156,13 @@ class NavierStokesProblem(Forces):
         if guess is not None:
             interpolate_from_any_mesh(guess, flow.u, "The guess")
         assert flow.convection
+        solve = partial(solve_or_restore, self._newton.solve, [flow.u, *self.scalars])
         with flow.convection.inflow.watching(flow.u):
             if self.continuation:
                 raised = self._easing if self.scalars else flow.fluid.nu
-                unknowns = [flow.u, *self.scalars]
-                solve_by_continuation(self._newton.solve, unknowns, raised, "the viscosity")
+                solve_by_continuation(solve, raised, "the viscosity")
             else:
-                self._newton.solve()
+                solve()
         flow.p.x.array[:] = self._newton.pressure().x.array
         self._read_scalars(is_solved=True)
         flow.record(self._newton.subspaces[0], self.f, self.nu)

@@ -11,7 +11,6 @@ from dolfinx_el.parallel import total
 from dolfinx_el.solvers.lagged_newton import LaggedNewton
 
 _IMBALANCE = 100  # between the equations' weighted sizes: less would cost more factorisations
-_MOST_ROUNDS = 4
 _PERTURBATION = 1e-6
 
 
@@ -29,10 +28,10 @@ class BalancedNewton(LaggedNewton):
     def solve(self) -> None:
         """Solve, and go on with new weights if the solution shows that they were far off."""
         self._rebalance()
-        for _ in range(_MOST_ROUNDS):
-            super().solve()
-            if not self._rebalance():
-                return
+        super().solve()
+
+    def _needs_another_round(self) -> bool:
+        return self._rebalance() or super()._needs_another_round()
 
     def _residuals(self) -> list[FloatArray]:
         return [w * r for w, r in zip(self._weights, super()._residuals(), strict=True)]

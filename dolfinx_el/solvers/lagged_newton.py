@@ -26,6 +26,9 @@ _NEAR, _COST = 0.01, 14
 # exact one, which costs about four times as much, takes over if the two differ by more than the
 # fraction _MISFIT, or after _MOST_APPROXIMATE steps.
 _MOST_LEFT, _MISFIT, _MOST_APPROXIMATE = 0.1, 0.3, 4
+# A solution's residual may exceed the relative tolerance by this factor. With less, ordinary solves
+# would be repeated.
+_LOOSEST, _MOST_ROUNDS = 100, 4
 _TINY = 1e-7  # the step of a finite difference
 
 
@@ -67,6 +70,27 @@ class LaggedNewton(Newton):
         self._assemble_residuals, self._jacobian = residuals, jacobian
         self._in_cells, self._between_cells = in_cells, between_cells
         self._is_exact, self.is_factorised = not any(between_cells), False
+
+    def solve(self) -> None:
+        """Solve, and start again from the solution for as long as that is needed."""
+        for _ in range(_MOST_ROUNDS):
+            super().solve()
+            if not self._needs_another_round():
+                return
+
+    def _needs_another_round(self) -> bool:
+        """Return whether the residual is large beside the forces that hold the solution.
+
+        The tolerance is relative to the guess's residual. That is far too loose if it is huge, as
+        when a large drag has been switched on since the last solve.
+        """
+        reasons = PETSc.SNES.ConvergedReason
+        by_residual = reasons.CONVERGED_FNORM_ABS, reasons.CONVERGED_FNORM_RELATIVE
+        if self._has_own_floor or self._solver.reason not in by_residual or not self._x.norm():
+            return False
+        assert self._imbalance is not None
+        forces = math.sqrt(self._comm.allreduce(self._imbalance @ self._imbalance))
+        return bool(self._solver.norm > _LOOSEST * self._solver.rtol * forces)
 
     def _residuals(self) -> list[FloatArray]:
         return self._assemble_residuals()

@@ -10,13 +10,15 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.parallel import total
+from dolfinx_el.parallel import total, warn
 from dolfinx_el.solvers.assembly.compiler import quick_form
 from dolfinx_el.solvers.assembly.reduced import assemble_carrier_vector
 from dolfinx_el.solvers.inverse import Inverse
 from dolfinx_el.spaces.subspace import Subspace
 
 _MOST_STEPS = 30
+# Relative changes of the values in a step: to stop at, and to warn of if the steps run out.
+_SETTLED, _UNSETTLED = 1e-9, 1e-6
 
 
 class RayleighRitz:
@@ -43,7 +45,8 @@ class RayleighRitz:
             images = np.array([[self._applied(form, row) for row in basis] for form in self._forms])
             stiffness, mass = total(self._comm, basis * self._space.dofs.owned @ images.mT)
             ritz, mixing = self._comm.bcast(_lowest(stiffness, mass, count))
-            has_settled = np.abs(ritz - values).max() <= 1e-9 * (ritz[-1] + scale)
+            change = np.abs(ritz - values).max()
+            has_settled = change <= _SETTLED * (ritz[-1] + scale)
             if has_settled and len(basis) == count:
                 return values
             values, rows = ritz, mixing @ basis
@@ -51,6 +54,13 @@ class RayleighRitz:
                 break
             residuals = mixing @ images[0] - values[:, None] * (mixing @ images[1])
             basis = np.vstack([rows, *(self._normalised(inverse(r)) for r in residuals)])
+        if not has_settled and change > _UNSETTLED * values[-1]:
+            warn(
+                self._comm,
+                f"The eigenvalues may be far off: after {_MOST_STEPS} corrections for round-off, "
+                f"they still change by {change:.1e} in each. The mesh may have extremely "
+                "stretched or graded cells. Use a more even one.",
+            )
         for mode, row in zip(modes, rows, strict=True):
             mode.x.array[:] = row
         return values

@@ -174,3 +174,38 @@ def test_nonlinear_problem_works_again_after_a_singular_jacobian():
     assert distance(again, fresh.solve()) < 1e-10
     with pytest.raises(AttributeError, match="`bcs` is fixed"):
         problem.bcs = []
+
+
+def cavity(mesh, **options):
+    lid = el.Velocity(top, lambda x: (16 * (x[0] * (1 - x[0])) ** 2, 0))
+    return el.NavierStokesProblem(mesh, **{"nu": 0.01, "bcs": [lid], "element": "E3"} | options)
+
+
+@pytest.mark.parametrize("options", [None, {"snes_lag_jacobian": 1}], ids=["lagged", "PETSc's"])
+def test_a_huge_drag_that_is_switched_on_gives_a_fresh_problems_flow_on_any_ranks(options):
+    mesh = meshes.square(5)
+    drag = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    given = {"terms": lambda u, v: drag * ufl.dot(u, v) * ufl.dx, "petsc_options": options}
+    (warm := cavity(mesh, **given)).solve()
+    drag.interpolate(lambda x: 1e12 * (np.hypot(x[0] - 0.5, x[1] - 0.4) < 0.2))
+    assert distance(warm.solve()[0], cavity(mesh, **given).solve()[0]) < 1e-9
+
+
+def test_a_flow_that_all_but_stops_keeps_its_relative_accuracy():
+    def f(x):
+        return x[1], 0
+
+    (warm := cavity(mesh := meshes.square(4), f=f, bcs=[])).solve()
+    warm.nu = 1e12
+    creeping = el.StokesProblem(mesh, f, nu=1e12, element="E3").solve()
+    assert max(map(distance, creeping, warm.solve())) < 1e-8
+
+
+def test_a_failed_solve_without_continuation_leaves_the_last_solution_as_the_guess():
+    problem = cavity(meshes.square(6), continuation=False)
+    u, _ = problem.solve()
+    problem.nu = 1e-7
+    with pytest.raises(RuntimeError, match="Newton's method failed"):
+        problem.solve()
+    problem.nu = 0.01
+    assert distance(problem.solve()[0], u) < 1e-10

@@ -169,3 +169,17 @@ def test_stream_function_and_vorticity_converge(element):
     ).solve()
     assert error(el.stream_function(u), lambda x: psi(x) - np.sin(0.3)) < 1e-3
     assert error(el.vorticity(u), lambda x: 3 * psi(x)) < 0.3
+
+
+@pytest.mark.serial
+def test_modes_that_round_off_spoils_on_stretched_cells_get_a_warning():
+    def lowest(length):
+        mesh = meshes.build(*meshes.grid(20, 3, size=(length, 1)))
+        plate = el.BiharmonicEigenproblem(
+            mesh, bcs=[el.Free(everywhere), el.Clamped(left)], element="P6+"
+        )
+        return plate.solve(2)[0][0] * length**4
+
+    assert lowest(100) == pytest.approx(1.875104069**4, rel=1e-6)  # a cantilever beam's
+    with pytest.warns(UserWarning, match="eigenvalues may be far off"):
+        lowest(1000)

@@ -295,3 +295,33 @@ def test_a_coriolis_force_does_not_fix_the_mean_flow_between_slip_walls():
     bcs = [walls, el.Periodic(left, (1, 0), flux=0.5)]
     u, _ = el.StokesProblem(mesh, (0, 1), bcs=bcs, terms=coriolis).solve()
     assert error(u, lambda x: [[0.5], [0]]) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("element", "middles"), [("EL", None), ("EQ", None), ("EQ", meshes.partly_curved), ("E3", None)]
+)
+def test_a_viscosity_among_the_terms_loads_the_walls_as_nu_does_on_any_ranks(element, middles):
+    def viscous(u, v):  # in two parts, of which one has a marker and a term without ∇v
+        stress = inner(2 * ufl.sym(grad(u)), grad(v))
+        return 0.04 * stress * dx(degree=8) + (0.05 * stress + dot(u, v)) * all_cells(degree=8)
+
+    mesh, loads = meshes.square(4, middles=middles), []
+    all_cells = marked("dx", mesh, everywhere)
+    given = {"bcs": [el.Velocity(everywhere, Smooth.u)], "symmetric_gradient": True}
+    for nu, terms in [(0.1, lambda u, v: dot(u, v) * dx(degree=8)), (0.01, viscous)]:
+        problem = el.StokesProblem(mesh, nu=nu, terms=terms, element=element, **given)
+        problem.solve()
+        shear = problem.wall_shear(signed=True).x.array
+        loads.append([*problem.force(bottom), problem.torque(bottom, (0, 1)), *shear])
+    assert loads[1] == pytest.approx(loads[0], rel=1e-8, abs=1e-10)
+
+
+def test_a_stress_in_some_cells_counts_only_on_their_walls():
+    mesh = meshes.plain_square(4)
+    lower = marked("dx", mesh, lambda x: x[1] < 0.501)
+    bcs = [*CHANNEL, el.Velocity(top, (1, 0))]
+    problem = el.StokesProblem(
+        mesh, bcs=bcs, element="E3", terms=lambda u, v: 2 * inner(grad(u), grad(v)) * lower
+    )
+    problem.solve()  # Couette flow in two layers, with the viscosities 3 and 1
+    assert el.evaluate(problem.wall_shear(), [(0.3, 0), (0.3, 1)]) == pytest.approx([1.5, 1.5])

@@ -152,6 +152,14 @@ class Solution:
             tractions += self.fluid.rho.value * self.convection.inflow.tractions(self.u, selected)
         return tractions
 
+    def viscous_traction(
+        self, sides: IntArray, along: FloatArray = ref.EDGE_PARAMETERS
+    ) -> FloatArray:
+        """Return σn without the pressure, and with any stress among the terms, along some sides."""
+        viscosity = Sampler(self.boundary.triangulation, self.fluid.dynamic_viscosity(), (), "ρν")
+        traction = viscosity.on_sides(sides, along) * self._strain_on_sides.on_sides(sides, along)
+        return traction + self.terms.stress_on(sides, along) if self.terms else traction
+
     def record(self, subspace: Subspace, f: Data | None, nu: Data) -> None:
         """Note that a steady solve has succeeded, with the data that indicators must read again.
 
@@ -199,9 +207,14 @@ class Solution:
     @cached_property
     def reactions(self) -> Reactions:
         """The tractions of the essential conditions."""
-        residual = partial(Solution.reaction, weakref.proxy(self))  # to make no reference cycle
-        strain = self.fluid.strain(self.u)
-        return Reactions(residual, strain, self.p, self.boundary.essential, self.subspace)
+        me = weakref.proxy(self)  # to make no reference cycle
+        residual, viscous = partial(Solution.reaction, me), partial(Solution.viscous_traction, me)
+        return Reactions(residual, viscous, self.p, self.boundary.essential, self.subspace)
+
+    @cached_property
+    def _strain_on_sides(self) -> Sampler:
+        strain = self.fluid.strain(self.u) * ufl.FacetNormal(self.u.function_space.mesh)
+        return Sampler(self.boundary.triangulation, strain, (2,), "The stress on the boundary")
 
     @cached_property
     def _compiled(self) -> fem.Form | None:

@@ -8,11 +8,13 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.geometry.triangulation import cell_of
 from dolfinx_el.parallel import anywhere, collective, total
 from dolfinx_el.problems.flow.boundary import Boundary
 from dolfinx_el.solvers.assembly.compiler import integration_entities
@@ -97,6 +99,28 @@ class Terms:
             values[:, self._triangulation.select(sides)] += sampler.on_sides(sides)
         return values
 
+    def stress_on(self, sides: IntArray, along: FloatArray) -> FloatArray:
+        """Return S n along sides, where S is the factor of ∇v in the integrals over cells."""
+        values = np.zeros((2, len(sides), len(along)))
+        for sampler, cells in self._stresses:
+            some = np.full(len(sides), True) if cells is None else np.isin(cell_of(sides), cells)
+            values[:, some] += sampler.on_sides(sides[some], along)
+        return values
+
+    @cached_property
+    def _stresses(self) -> list[tuple[Sampler, IntArray | None]]:
+        """S n for each integral that has a stress, and its cells unless it covers all."""
+        n, slope, parts = ufl.FacetNormal(self._triangulation.mesh), ufl.grad(self._v), []
+        for integral in self._expanded.integrals_by_type("cell"):
+            if slope in set(unique_pre_traversal(integrand := integral.integrand())):
+                units = [fem.Constant(self._triangulation.mesh, unit) for unit in np.eye(2)]
+                tests = ({slope: ufl.outer(e, n), self._v: ufl.zero(2)} for e in units)
+                traction = [ufl.replace(integrand, test) for test in tests]
+                is_marked = integral.subdomain_id() != "everywhere"
+                cells = integration_entities(integral) if is_marked else None
+                parts.append((Sampler(self._triangulation, traction, (2,), "`terms`"), cells))
+        return parts
+
     @cached_property
     def _on_boundary(self) -> list[tuple[Sampler, IntArray]]:
         triangulation, parts = self._triangulation, []
@@ -123,7 +147,8 @@ class Terms:
 
     @cached_property
     def _expanded(self) -> ufl.Form:
-        return expand_derivatives(self.form)
+        # `inner` conjugates v and `dot` does not, so that their sum would not count as linear.
+        return remove_complex_nodes(expand_derivatives(self.form))
 
     def _check(self, is_periodic: bool) -> None:
         form = self.form

@@ -7,14 +7,12 @@ picks out their torque.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
 import numpy as np
-import ufl
 from dolfinx import fem
-from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
@@ -50,7 +48,7 @@ class Reactions:
     Args:
         residual: Assembles the momentum equation's residual at the solution, with the pressure,
             for the test functions within some cells or for all.
-        strain: The solution's viscous stress over the viscosity.
+        viscous: Gives the solution's viscous traction along some sides, shape (2, sides, points).
         pressure: The solution's pressure.
         conditions: The conditions, which must not overlap.
         solved_in: The subspace in which the solution was found.
@@ -62,7 +60,7 @@ class Reactions:
     def __init__(
         self,
         residual: Callable[[IntArray | None], FloatArray],
-        strain: Expr,
+        viscous: Callable[[IntArray], FloatArray],
         pressure: fem.Function,
         conditions: Sequence[Essential],
         solved_in: ConstrainedSubspace,
@@ -74,7 +72,7 @@ class Reactions:
         self._tests = tests = ConstrainedSubspace(
             space, conditions, None if has_both else solved_in
         )
-        self._strain, self._pressure = strain, pressure
+        self._viscous, self._pressure = viscous, pressure
         self._probes: dict[tuple[bytes, Data], _Probe] = {}
         self.held = held = tests.constraints.held
         cells = cell_of(tests.triangulation.boundary)
@@ -85,17 +83,17 @@ class Reactions:
         self._sides = tests.triangulation.boundary[self._departs]
         self._moments = ref.EDGE_MOMENTS[: space.family.order]  # that v should match
 
-    def power(self, selected: BoolArray, motions: Sequence[Data], viscosity: Data) -> FloatArray:
+    def power(self, selected: BoolArray, motions: Sequence[Data]) -> FloatArray:
         """Return this rank's part of the fluid's power on some boundary sides, for each motion."""
         probes = self._probes_of(selected, motions)
         residual = self._residual(reduce(or_, (v.cells for v in probes)).nonzero()[0])
         powers = np.array([-residual[v.dofs] @ v.values for v in probes])
         if any(v.departs for v in probes):
-            tractions = self._tractions(viscosity)
+            tractions = self._tractions()
             powers += np.array([np.sum(tractions * v.departure) for v in probes])
         return powers
 
-    def mean_shear(self, viscosity: Data) -> FloatArray:
+    def mean_shear(self) -> FloatArray:
         """Return the fluid's mean pull along each boundary side, with the fluid on its left.
 
         It is the residual on the function that slides just that side, which has no divergence.
@@ -105,7 +103,7 @@ class Reactions:
         sides, departs = triangulation.boundary, self._departs
         lengths, tangents = triangulation.lengths(sides), triangulation.tangents(sides)
         tested = tests.test(self._residual(None))
-        means, (across, along) = tested[layout.tangential[sides, 0]], self._tractions(viscosity)
+        means, (across, along) = tested[layout.tangential[sides, 0]], self._tractions()
         if layout.vertex_values:
             # The residual at a vertex, less the part that a smooth stress explains, is a point
             # force. A polygon that stands for a curve has these, and its sides share them.
@@ -124,19 +122,16 @@ class Reactions:
             means[departs] = along[:, 0]
         return -triangulation.outward.ravel()[sides] * means * self.held
 
-    def _tractions(self, viscosity: Data) -> FloatArray:
+    def _tractions(self) -> FloatArray:
         """Return ∫ σn·n Pⱼ and, where it is held, ∫ σn·t Pⱼ along the sides, over their lengths."""
         triangulation, sides = self._tests.triangulation, self._sides
         if not anywhere(triangulation.comm, self._departs):
             return np.zeros((2, 0, len(self._moments)))
-        stress = self._sampler(viscosity, ()).on_sides(sides) * self._shear.on_sides(sides)
-        values = self._in_frames(stress) / np.hypot(*triangulation.tangents_along(sides))
+        values = self._in_frames(self._viscous(sides)) / np.hypot(
+            *triangulation.tangents_along(sides)
+        )
         values[0] -= self._sampler(self._pressure, ()).on_sides(sides)
         return values @ self._moments.T / (2 * np.arange(len(self._moments)) + 1)
-
-    @cached_property
-    def _shear(self) -> Sampler:
-        return self._sampler(self._strain * ufl.FacetNormal(self._space.mesh), (2,))
 
     def _in_frames(
         self, vectors: FloatArray, along: FloatArray = ref.EDGE_PARAMETERS

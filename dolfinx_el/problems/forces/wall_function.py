@@ -11,6 +11,10 @@ from dolfinx_el.geometry.triangulation import Triangulation, cell_of, local_edge
 from dolfinx_el.parallel import total
 from dolfinx_el.spaces.conditions import CORNER_ANGLE
 
+# In radians. A wall that turns by less is straight but for its rounded coordinates. A larger bound
+# would leave the noise of a fine polygon's vertices in its stress.
+_STRAIGHT = 2e-4
+
 
 class Walls:
     """Some boundary sides, and the *fans* of cells that lie around their ends from wall to wall.
@@ -37,7 +41,8 @@ class Walls:
         cosines = np.hypot(*(self._sum_by_fan(n[:, None]) for n in normals.T))[self._fans] / 2
         least = np.cos(np.radians(CORNER_ANGLE) / 2) + 1e-9  # of half the angle between two sides
         self._is_smooth = (self._meeting[self._fans] == 2) & (cosines > least)
-        self.stand_for_curves: BoolArray = (self._is_smooth & (cosines < 1 - 1e-14)).any(axis=1)
+        is_bent = cosines < np.cos(_STRAIGHT / 2)
+        self.stand_for_curves: BoolArray = (self._is_smooth & is_bent).any(axis=1)
 
     def smooth(self, means: FloatArray, passes: int) -> FloatArray:
         """Return values at the sides' ends, shape (sides, 2), that jump only at corners.

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import BoolArray, FloatArray
 from dolfinx_el.elements import reference as ref
@@ -93,9 +92,12 @@ def _wall_shear(flow: Solution, signed: bool) -> fem.Function:
     nodes = nodes_along(max(order - 1, 1))
     values = np.zeros((len(by_means), len(nodes)))
     if anywhere(triangulation.comm, ~by_means):
-        values = -_shear(flow, 2 * ufl.sym(ufl.grad(flow.u)), nodes)[held]
+        sides = triangulation.boundary
+        traction, n = flow.viscous_traction(sides, nodes), triangulation.normals_along(sides, nodes)
+        pull = (traction[0] * n[1] - traction[1] * n[0]) / np.hypot(*n)
+        values = (pull + _omitted_shear(flow, nodes))[held]
     if anywhere(triangulation.comm, by_means):
-        means = flow.reactions.mean_shear(flow.fluid.dynamic_viscosity())
+        means = flow.reactions.mean_shear()
         means += _omitted_shear(flow) @ ref.EDGE_WEIGHTS
         ends = walls.smooth(means[held], _PASSES_AT_FIRST_ORDER if order == 1 else 1)
         values[by_means] = ends[by_means] @ [1 - nodes, nodes]
@@ -108,7 +110,7 @@ def _power(flow: Solution, selected: BoolArray, motions: Sequence[Data]) -> Floa
     """Return the power of the fluid on some boundary sides, under each of some motions."""
     triangulation = flow.boundary.triangulation
     sides, given = triangulation.boundary[selected], flow.tractions_on_sides(selected)[:, selected]
-    powers = flow.reactions.power(selected, motions, flow.fluid.dynamic_viscosity())
+    powers = flow.reactions.power(selected, motions)
     if anywhere(triangulation.comm, given):
         forces = given * triangulation.line_weights(sides)
         speeds = (flow.boundary.sample(m, None, "The motion").on_sides(sides) for m in motions)
@@ -116,21 +118,17 @@ def _power(flow: Solution, selected: BoolArray, motions: Sequence[Data]) -> Floa
     return total(triangulation.comm, powers)
 
 
-def _omitted_shear(flow: Solution) -> FloatArray:
+def _omitted_shear(flow: Solution, along: FloatArray = ref.EDGE_PARAMETERS) -> FloatArray:
     """Return what the plain gradient leaves out of the true shear, shape (sides, points).
 
-    That is −ρν n·∂u/∂t, which is not zero on a wall that turns, or in an inflow.
+    That is −ρν n·∂u/∂t, with the fluid on the left of t. It is not zero on a wall that turns, or in
+    an inflow.
     """
-    omitted = flow.fluid.strain(flow.u) - 2 * ufl.sym(ufl.grad(flow.u))
-    return _shear(flow, omitted) * flow.reactions.held[:, None]
-
-
-def _shear(flow: Solution, strain: Expr, along: FloatArray = ref.EDGE_PARAMETERS) -> FloatArray:
-    """Return ρν t·(strain n) along the boundary sides, with the fluid on the left of t."""
     triangulation = flow.boundary.triangulation
     n = ufl.FacetNormal(triangulation.mesh)
+    omitted = flow.fluid.strain(flow.u) - 2 * ufl.sym(ufl.grad(flow.u))
     viscosity, shear = (
         Sampler(triangulation, data, (), "The wall shear").on_sides(triangulation.boundary, along)
-        for data in (flow.fluid.dynamic_viscosity(), ufl.dot(strain * n, ufl.perp(n)))
+        for data in (flow.fluid.dynamic_viscosity(), ufl.dot(omitted * n, ufl.perp(n)))
     )
-    return viscosity * shear
+    return viscosity * shear * flow.reactions.held[:, None]

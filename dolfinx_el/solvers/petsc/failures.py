@@ -10,7 +10,10 @@ from dolfinx_el.parallel import anywhere
 from dolfinx_el.solvers.petsc.options import FACTORISATIONS, Options
 from dolfinx_el.solvers.petsc.unused_options import warn_of_misspelt
 
-SINGULAR = "The matrix is probably singular: check that the boundary conditions fix the solution."
+SINGULAR = (
+    "The matrix is probably singular: check that the boundary conditions fix the solution, and "
+    "that no cells are extremely stretched."
+)
 _WIDEST_MARGIN = 1600
 # Values of MUMPS's INFOG(1). These mean that it needs more room than its analysis had guessed:
 _WORKSPACE_ERRORS = (-8, -9, -17, -20, -11, -12, -14, -15)  # four to factorise, four to solve

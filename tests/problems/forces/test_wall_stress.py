@@ -85,3 +85,23 @@ def test_a_force_does_not_depend_on_those_asked_for_before(element):
         fresh.solve()
         assert kept.force(piece) == pytest.approx(fresh.force(piece), rel=1e-10)
         assert kept.force(piece) != pytest.approx(stale, rel=0.01)
+
+
+def test_a_tilted_wall_with_rounded_coordinates_counts_as_straight():
+    turn = np.array([[np.cos(0.4), np.sin(0.4)], [-np.sin(0.4), np.cos(0.4)]])
+
+    def u(x):  # the curl of y⁴ + x² y², in the wall's own axes
+        s, t = turn @ x[:2]
+        return turn.T @ [4 * t**3 + 2 * s**2 * t, -2 * s * t**2]
+
+    def f(x):
+        s, t = turn @ x[:2]
+        return turn.T @ [-28 * t, 4 * s]
+
+    points, cells = meshes.grid(5)
+    mesh = meshes.build((points @ turn).round(6), cells)
+    problem = el.StokesProblem(mesh, f, bcs=[el.Velocity(everywhere, u)], element="E3")
+    problem.solve()
+    along = np.linspace(0.05, 0.95, 10)
+    shear = el.evaluate(problem.wall_shear(), np.column_stack([along, 0 * along + 2e-6]) @ turn)
+    assert shear == pytest.approx(2 * along**2, abs=1e-4)
