@@ -14,14 +14,19 @@ from dolfinx_el.parallel import concatenated, offset
 class LocalForest:
     """A spanning forest of a graph on one rank, whose links run from `tails` to `heads`.
 
+    Args:
+        merits: If given, each tree's root is the node for which this is greatest.
+
     Attributes:
         count: The number of connected components.
         labels: The component of each node.
         branches: The links that belong to the forest.
     """
 
-    def __init__(self, size: int, tails: IntArray, heads: IntArray) -> None:
-        self.count, self.labels, self._parents = _search(size, tails, heads)
+    def __init__(
+        self, size: int, tails: IntArray, heads: IntArray, merits: FloatArray | None = None
+    ) -> None:
+        self.count, self.labels, self._parents = _search(size, tails, heads, merits)
         link_to_parent = np.full(size, -1, dtype=np.int32)
         for child, parent in ((heads, tails), (tails, heads)):
             links = np.flatnonzero(self._parents[child] == parent)
@@ -62,23 +67,31 @@ class Forest:
     Each rank spans its own links. The local trees are the nodes of a coarse graph, about as large
     as the number of ranks, which every rank spans for itself.
 
+    Args:
+        merits: If given, the nodes with the greatest serve as roots, and join the ranks' trees.
+            Most paths lead through those, and so take on whatever error is made there.
+
     Attributes:
         count: The number of connected components, not counting nodes without a link.
         labels: The component of each local node, or −1 if it has no link on any rank.
     """
 
-    def __init__(self, nodes: Exchange, tails: IntArray, heads: IntArray) -> None:
+    def __init__(
+        self, nodes: Exchange, tails: IntArray, heads: IntArray, merits: FloatArray | None = None
+    ) -> None:
         self._nodes, comm = nodes, nodes.comm
         linked = np.zeros(nodes.size, dtype=bool)
         linked[tails] = linked[heads] = True
         active = linked | (nodes.owned & (nodes.sum(linked) > 0))
         self._active = np.flatnonzero(active)
         position = np.cumsum(active, dtype=np.int32) - 1
-        self._local = LocalForest(len(self._active), position[tails], position[heads])
+        own = None if merits is None else merits[self._active]
+        self._local = LocalForest(len(self._active), position[tails], position[heads], own)
 
         self._trees = self._local.labels + offset(comm, self._local.count)
         owners_tree = nodes.forward(self._spread(self._trees + 1)).astype(np.int64) - 1
         ghosts = np.flatnonzero(active & ~nodes.owned)
+        ghosts = ghosts if merits is None else ghosts[np.argsort(-merits[ghosts], kind="stable")]
         pairs = np.column_stack([owners_tree[ghosts], self._trees[position[ghosts]]])
         pairs, first = np.unique(pairs, axis=0, return_index=True)
         self._joints = ghosts[first]  # one shared node for each pair of trees that meet
@@ -118,7 +131,9 @@ class Forest:
         return spread
 
 
-def _search(size: int, tails: IntArray, heads: IntArray) -> tuple[int, IntArray, IntArray]:
+def _search(
+    size: int, tails: IntArray, heads: IntArray, merits: FloatArray | None
+) -> tuple[int, IntArray, IntArray]:
     """Return the number of components, and each node's component and parent.
 
     An extra last node is the parent of every root and of itself, so one search covers all.
@@ -127,8 +142,11 @@ def _search(size: int, tails: IntArray, heads: IntArray) -> tuple[int, IntArray,
         return size, np.arange(size), np.full(size + 1, size)
     graph = scatter_matrix(tails, heads, 1.0, (size + 1, size + 1))
     count, labels = csgraph.connected_components(graph, directed=False)
-    roots = np.empty(count - 1, dtype=np.int32)
-    roots[labels[:size]] = np.arange(size)
+    roots, candidates = np.empty(count - 1, dtype=np.int32), np.arange(size)
+    if merits is not None:
+        np.maximum.at(best := np.full(count, -np.inf), labels[:size], merits)
+        candidates = np.flatnonzero(merits == best[labels[:size]])
+    roots[labels[candidates]] = candidates
     graph.indptr[-1] += len(roots)  # which gives the extra node its links
     links = np.ones(graph.indptr[-1]), np.append(graph.indices, np.sort(roots)), graph.indptr
     _, parents = csgraph.breadth_first_order(sparse.csr_array(links, graph.shape), size, False)

@@ -229,10 +229,15 @@ class Triangulation:
 
     @property
     def forest(self) -> Forest:
-        """A spanning forest of the faces, where each cell links its first to its other two."""
+        """A spanning forest of the faces, where each cell links its first to its other two.
+
+        It starts from large cells. The pressure's jump across an edge is a residual over the edge's
+        length, so a tiny cell would pass a large error on to all the cells that lie behind it.
+        """
         if self._forest is None:
-            faces = self.cell_faces
-            self._forest = Forest(self.faces, faces[:, 0].repeat(2), faces[:, 1:].ravel())
+            faces, areas = self.cell_faces, np.zeros(self.faces.size)
+            areas[faces] = self.areas[:, None]
+            self._forest = Forest(self.faces, faces[:, 0].repeat(2), faces[:, 1:].ravel(), areas)
         return self._forest
 
     @property

@@ -41,6 +41,14 @@ def test_navier_stokes(element, point):
     assert_exact(problem, element)
 
 
+@pytest.mark.parametrize("levels", [21, 22])
+def test_tiny_cells_pass_no_error_on_to_the_pressure_elsewhere_on_any_ranks(levels):
+    """The pressure is summed along a tree, which must not start from them."""
+    options = {"nu": 0.3, "bcs": [el.Velocity(everywhere, linear)], "element": "EQ"}
+    mesh = graded(levels, (0.43, 0.57))
+    assert_exact(el.NavierStokesProblem(mesh, lambda x: GRADIENT @ linear(x), **options), "EQ")
+
+
 @both_elements
 def test_eigenvalues(element):
     mild, strong = (
