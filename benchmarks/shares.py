@@ -16,7 +16,7 @@ from dolfinx_el.solvers.inverse import Inverse
 
 PARTS = {
     "factorisations and triangular solves": [(Inverse, "_solve")],
-    "the kernel in the cells": [(CellForm, "_run")],
+    "the kernel in the cells": [(CellForm, "__call__"), (CellForm, "matrices")],
     "the kernel on the edges": [(Trace, "__call__"), (Trace, "add_penalty")],
     "DOLFINx's boundary terms, and matrices": [(fem, "assemble_vector"), (ReducedForm, "assemble")],
     "sparse products": [

@@ -47,12 +47,15 @@ class CellMap:
 
     def __init__(self, x: FloatArray, nodes: IntArray) -> None:
         self._x, self._nodes, self.is_quadratic = x, nodes, nodes.shape[1] == 6
+        self._original = b""  # the mesh's coordinates, if they are where `x` is from
 
     @classmethod
     def of(cls, mesh: Mesh, ghosts: bool = False) -> "CellMap":
         """Return the maps of a mesh's owned cells as they are now, and perhaps of its ghosts."""
-        count = None if ghosts else mesh.topology.index_map(2).size_local
-        return cls(mesh.geometry.x[:, :2].copy(), mesh.geometry.dofmaps[0][:count])
+        count, x = None if ghosts else mesh.topology.index_map(2).size_local, mesh.geometry.x
+        cell_map = cls(x[:, :2].copy(), mesh.geometry.dofmaps[0][:count])
+        cell_map._original = x.tobytes()
+        return cell_map
 
     @classmethod
     def from_nodes(cls, nodes: FloatArray) -> "CellMap":
@@ -61,8 +64,9 @@ class CellMap:
 
     def describes(self, mesh: Mesh) -> bool:
         """Return whether this rank's nodes are still where they were."""
-        x = mesh.geometry.x  # NumPy compares long columns several times as fast as short rows
-        return all(np.array_equal(self._x[:, axis], x[:, axis]) for axis in range(2))
+        if (x := mesh.geometry.x).tobytes() == self._original:  # which is far quicker to find out
+            return True
+        return np.array_equal(self._x, x[:, :2])
 
     def nodes(self, cells: Cells = _ALL) -> FloatArray:
         """Return the corners and then any middles of the edges, shape (cells, 3 or 6, 2)."""

@@ -93,13 +93,13 @@ class Exchange:
         result._parts = [part._replace(members=members, sets=result.sets[members], set_count=count)]
         return result
 
-    def forward(self, values: np.ndarray) -> FloatArray:
-        """Return the owners' values on every copy."""
-        return self._scatter(np.array(values, dtype=float), add=False)
+    def forward(self, values: np.ndarray, overwrite: bool = False) -> FloatArray:
+        """Return the owners' values on every copy. With `overwrite`, in the same array."""
+        return self._scatter(values if overwrite else np.array(values, dtype=float), add=False)
 
-    def sum(self, values: np.ndarray) -> FloatArray:
-        """Return on every copy the sum over all copies."""
-        return self._scatter(np.array(values, dtype=float), add=True)
+    def sum(self, values: np.ndarray, overwrite: bool = False) -> FloatArray:
+        """Return on every copy the sum over all copies. With `overwrite`, in the same array."""
+        return self._scatter(values if overwrite else np.array(values, dtype=float), add=True)
 
     def sum_at(self, entries: IntArray, values: np.ndarray | float = 1.0) -> FloatArray:
         """Return for every entry the sum of the values that any rank gives for it.

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from dolfinx_el.attributes import settable
 from dolfinx_el.elements.families import find_family
+from dolfinx_el.geometry.patch import Patch
 from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.convection.forms import find_form
 from dolfinx_el.problems.flow.fluid import Density
@@ -126,8 +127,9 @@ class UnsteadyNavierStokesProblem(Forces):
             read=lambda t: me._read(t),
             conserved=free_streams(V, boundary.essential) if inertia.edges else (),
             solve_tolerance=_SOLVE_TOLERANCES[V.family.order > 2],
+            patch=Patch(boundary.triangulation, subspace.used_dofs),
         )
-        self._pressure = Multiplier(flow.p, subspace.recover_pressure, fluid.rho)
+        flow.multiplier = self._pressure = Multiplier(flow.p, subspace.recover_pressure, fluid.rho)
         velocity = Field(
             equation, petsc_options_prefix, petsc_options, flow.acceleration, self._pressure
         )
@@ -197,7 +199,6 @@ class UnsteadyNavierStokesProblem(Forces):
             self._read_conditions(self.t)
             self._read(self.t)
             self._has_data = True
-        self._pressure.update()
         return self._solution
 
     def _steps(self, until: float, progress: bool) -> Generator[float]:

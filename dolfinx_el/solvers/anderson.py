@@ -7,7 +7,7 @@ method, time steps and adjoints all use it, and factorise anew when it stalls.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -17,6 +17,7 @@ from scipy.linalg.lapack import dgesv
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import total
+from dolfinx_el.solvers.assembly.combination import combine
 
 _DEPTH = 10  # iterates that are combined. More converge sooner, but each costs two vectors
 _RIDGE = 1e-12 * np.eye(_DEPTH)  # for corrections that are nearly dependent
@@ -86,16 +87,4 @@ def accelerate(
             norms = np.sqrt(np.abs(gram.diagonal()[:count]))
             cosines = gram[:count, :count] / norms / norms[:, None] + _RIDGE[:count, :count]
             weights = dgesv(cosines, last.size / norms)[2] * last.size / norms
-            x = combine(weights / weights.sum(), corrected.values())
-
-
-def combine(weights: Iterable[float], vectors: Iterable[FloatArray]) -> FloatArray:
-    """Return a linear combination of at least one vector, and of as many as there are weights.
-
-    Unlike BLAS, this rounds an entry alike wherever it lies, so ghosts stay equal to their owners.
-    """
-    terms = (weight * vector for weight, vector in zip(weights, vectors, strict=False))
-    result = next(terms)
-    for term in terms:
-        result += term
-    return result
+            x = combine((weights / weights.sum()).tolist(), [*corrected.values()])

@@ -13,6 +13,7 @@ from scipy import sparse
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.exchange import Numbering, scatter_matrix
+from dolfinx_el.geometry.patch import Patch
 from dolfinx_el.parallel import anywhere, total
 from dolfinx_el.spaces.basis.condensed import condensed
 from dolfinx_el.spaces.basis.nodal import nodal
@@ -97,24 +98,27 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         numbers = np.append(numbers, first + np.arange(streams.wall_count, shared))
         return Numbering(numbers, owned + shared * (comm.rank == comm.size - 1))
 
-    def impose_constraints(self, u: fem.Function, data: FloatArray | None = None) -> None:
+    def constrained(self, values: FloatArray, data: FloatArray | None = None) -> FloatArray:
         """Impose the conditions, and change the free fluxes so that no cell has a net outflow."""
-        u.x.scatter_forward()
-        if data is None and not anywhere(
-            self.comm, u.x.array.any() or self._data.any() or bool(self._fluxes)
-        ):
-            return
-        parameters, triangulation = self._parameters(u, data), self.triangulation
-        fluxes = self.layout.normal[:, 0].reshape(-1, 3)
-        outflows = np.einsum("ci,ci->c", parameters[fluxes], triangulation.outward)
+        is_driven = data is not None or bool(self._fluxes) or self._data.any()
+        if not anywhere(self.comm, is_driven or values.any()):
+            return values.copy()
+        parameters, triangulation = self._parameters(values, data), self.triangulation
+        fluxes = parameters[self._flux_parameters]
+        outflows = np.einsum("ci,ci->c", fluxes, triangulation.outward)
         if anywhere(self.comm, outflows):
-            parameters[fluxes] += self.divergence.correction(outflows)[triangulation.cell_edges]
+            fluxes += self.divergence.correction(outflows).take(triangulation.cell_edges)
         if self._fluxes:
-            entering = -(parameters[fluxes] * triangulation.outward).ravel()
+            entering = -(fluxes * triangulation.outward).ravel()
             found = total(self.comm, [entering[sides].sum() for sides in self._fluxes.entrances])
-            change = self._unit_flows @ (self._flux_values - found)
-            parameters[fluxes] += change[triangulation.cell_edges]
-        self.expand(self.layout.parameters.forward(parameters), u)
+            fluxes += (self._unit_flows @ (self._flux_values - found))[triangulation.cell_edges]
+        parameters[self._flux_parameters] = fluxes
+        return self.expand(self.layout.parameters.forward(parameters, overwrite=True))
+
+    @cached_property
+    def _flux_parameters(self) -> IntArray:
+        """Each side's flux among the parameters, shape (cells, 3)."""
+        return self.layout.normal[:, 0].reshape(-1, 3).astype(np.intp)
 
     def pressure_gradient(self, residual: FloatArray) -> FloatArray:
         """Return the mean gradient G that drives the given fluxes, from the momentum residual.
@@ -162,21 +166,48 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         p.x.array[p.function_space.dofmap.list[: len(means)]] = means[:, None] + moments @ at_nodes
         p.x.scatter_forward()
 
-    def lift_divergence(self, loads: FloatArray, z: fem.Function) -> None:
-        """Set z to meet zero data and (δp, div z) = −loads·δp: `recover_pressure` transposed.
+    def lift_divergence(self, loads: FloatArray, cells: IntArray | None = None) -> FloatArray:
+        """Return a z with zero data and (δp, div z) = −loads·δp: `recover_pressure` transposed.
 
         Args:
             loads: A number for each DOF of the pressure, shape (owned cells, DOFs).
-            z: A velocity, which takes the result.
+            cells: Some that z is to stay within, as far as it can.
         """
         triangulation, layout = self.triangulation, self.layout
         parameters = np.zeros(layout.shape[1])
-        fluxes = self.divergence.correction(loads.sum(axis=1))
+        divergence, sums = self.divergence, loads.sum(axis=1)
+        fluxes = (
+            divergence.correction(sums)
+            if cells is None
+            else divergence.correction_among(cells, sums)
+        )
         parameters[layout.normal[:, 0]] = fluxes[triangulation.cell_edges.ravel()]
         at_nodes = self._modes_at_nodes
-        moments = -triangulation.map.orientations[:, None] * (loads @ at_nodes.T)
+        moments, curved = loads @ at_nodes.T, triangulation.map.curved
+        moments[curved] -= divergence.spread(sums)[curved, None] * self._means_of_modes
+        moments *= -triangulation.map.orientations[:, None]
         parameters[layout.divergence[:, : len(at_nodes)]] = moments
-        self.expand(layout.parameters.forward(parameters), z)
+        return self.expand(layout.parameters.forward(parameters))
+
+    def divergence_of(self, v: FloatArray) -> FloatArray:
+        """Return (q, div v) for the pressure's basis functions q, shape (owned cells, DOFs)."""
+        space, orientations = self.space, self.triangulation.map.orientations
+        return (v[space.cell_dofs] * space.signs * orientations[:, None]) @ self._divergences
+
+    def work_of(self, p: fem.Function, patch: Patch | None = None) -> FloatArray:
+        """Return (p, div v) as an assembled linear form: `divergence_of` transposed."""
+        space, orientations = self.space, self.triangulation.map.orientations
+        some = patch.cells if patch else slice(len(orientations))
+        pressures = p.x.array[p.function_space.dofmap.list[some]]
+        work = space.signs[some] * orientations[some, None] * (pressures @ self._divergences.T)
+        return space.dofs.sum_at(space.cell_dofs[some], work)
+
+    @cached_property
+    def _divergences(self) -> FloatArray:
+        """(p, div v) on the reference cell, and up to sign on any, shape (DOFs of v, DOFs of p)."""
+        _, d_dx, d_dy = self.space.family.element.basix_element.tabulate(1, ref.POINTS)
+        pressures = self.space.pressures.ufl_element().tabulate(0, ref.POINTS)[0]
+        return ((d_dx[..., 0] + d_dy[..., 1]).T * ref.WEIGHTS) @ pressures
 
     @cached_property
     def _modes_at_nodes(self) -> FloatArray:

@@ -49,8 +49,11 @@ class Subspace:
         return self.dofs.create_selection(~self.dofs.exchange.mark(self._fixed()))
 
     def assemble(self, local: FloatArray) -> FloatArray:
-        """Return the sum of all ranks' contributions to a linear form, on every local DOF."""
-        return self.dofs.ghosts.sum(local)
+        """Return the sum of all ranks' contributions to a linear form, on every local DOF.
+
+        On one rank, that is the same array.
+        """
+        return self.dofs.ghosts.sum(local, overwrite=self.comm.size == 1)
 
     @cached_property
     def has_given_dofs(self) -> bool:
@@ -66,14 +69,21 @@ class Subspace:
 
     def impose_constraints(self, u: fem.Function) -> None:
         """Move a function into the subspace. One that is already there stays as it is."""
-        for bc in self.bcs:
-            bc.set(u.x.array)
         u.x.scatter_forward()
-        if self.dofs.is_tied:  # a copy with a given value gives it to the others
-            dofs, fixed, values = self.dofs.exchange, self._fixed(), self.dofs.turn(u.x.array)
-            given, counts = dofs.sum_at(fixed, values[fixed]), dofs.sum_at(fixed)
-            values = np.divide(given, counts, out=dofs.forward(values), where=counts > 0)
-            u.x.array[:] = self.dofs.turn(values)
+        u.x.array[:] = self.constrained(u.x.array)
+
+    def constrained(self, values: FloatArray) -> FloatArray:
+        """Return what `impose_constraints` makes of DOFs whose ghosts are up to date."""
+        values = values.copy()
+        for bc in self.bcs:
+            bc.set(values)
+        self.dofs.ghosts.forward(values, overwrite=True)
+        if not self.dofs.is_tied:
+            return values
+        # A copy with a given value gives it to the others.
+        dofs, fixed, values = self.dofs.exchange, self._fixed(), self.dofs.turn(values)
+        given, counts = dofs.sum_at(fixed, values[fixed]), dofs.sum_at(fixed)
+        return self.dofs.turn(np.divide(given, counts, out=dofs.forward(values), where=counts > 0))
 
     def _fixed(self) -> IntArray:
         return np.concatenate([np.zeros(0, dtype=int), *(bc.dof_indices()[0] for bc in self.bcs)])
@@ -144,24 +154,22 @@ class ConstrainedSubspace(Subspace):
         self.triangulation.require_unmoved()
         return self._boundary_data.read(dirichlet_among(self.bcs), divergence)
 
-    def impose_constraints(self, u: fem.Function, data: FloatArray | None = None) -> None:
-        """Move a function into the subspace. One that is already there stays as it is.
+    def constrained(self, values: FloatArray, data: FloatArray | None = None) -> FloatArray:
+        """Return what `impose_constraints` makes of DOFs whose ghosts are up to date.
 
         Args:
-            u: The function.
+            values: Those DOFs.
             data: Parameters from `boundary_parameters`, in place of the conditions' own values.
         """
-        u.x.scatter_forward()
-        self.expand(self._parameters(u, data), u)
+        return self.expand(self._parameters(values, data))
 
-    def _parameters(self, u: fem.Function, data: FloatArray | None = None) -> FloatArray:
-        read = self.transformation.read @ self.dofs.turn(u.x.array)
-        parameters = self.layout.parameters.sum(read)
+    def _parameters(self, values: FloatArray, data: FloatArray | None = None) -> FloatArray:
+        read = self.transformation.read @ self.dofs.turn(values)
+        parameters = self.layout.parameters.sum(read, overwrite=True)
         parameters[self._given] = self._data if data is None else data[self._given]
         return parameters
 
-    def expand(self, parameters: FloatArray, u: fem.Function) -> None:
-        """Set a function from its parameters."""
-        u.x.array[:] = self.dofs.turn(
-            self.dofs.exchange.sum(self.transformation.expand @ parameters)
-        )
+    def expand(self, parameters: FloatArray) -> FloatArray:
+        """Return a function's DOFs, from its parameters."""
+        values = self.transformation.expand @ parameters
+        return self.dofs.turn(self.dofs.exchange.sum(values, overwrite=True))

@@ -8,6 +8,7 @@ from dolfinx import fem
 from support import VELOCITY_ELEMENTS, bottom, everywhere, left, top
 
 import dolfinx_el as el
+from dolfinx_el.geometry.patch import Patch
 from dolfinx_el.problems.convection.forms import FORMS
 from dolfinx_el.problems.convection.term import Convection
 from dolfinx_el.problems.flow.boundary import Boundary
@@ -28,7 +29,7 @@ def term_of(V, boundary, convection, nu):
 
 
 def applied_by(term, w, u):
-    return term.in_cells(w)(u, term.outside_cells(w)(u))
+    return term.in_cells(w)(u, None, term.outside_cells(w)(u))
 
 
 @pytest.mark.parametrize(
@@ -125,8 +126,8 @@ def test_the_term_in_a_few_cells_is_that_of_the_whole_mesh(seed, element, partit
     for _ in range(4):
         is_chosen = rng.random(len(V.cell_dofs)) < 0.15
         whole, part = (
-            V.dofs.sum(edges.action(w, cells)(u, np.zeros_like(u)))
-            for cells in (None, np.flatnonzero(is_chosen))
+            V.dofs.sum(edges.tangential.add_penalty(edges.inflow(w, patch), u, 0 * u, patch))
+            for patch in (None, Patch(boundary.triangulation, V.ufl_element().dim, is_chosen))
         )
         inside = ~V.dofs.mark(V.cell_dofs[~is_chosen])
         assert mesh.comm.allreduce(np.count_nonzero(whole[inside])) > 0

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_el as el
+from dolfinx_el.geometry.patch import Patch
 from dolfinx_el.solvers.assembly import c_module
 from dolfinx_el.solvers.assembly.cell_kernel import CellForm, CellKernel
 from dolfinx_el.solvers.assembly.reduced import local_vector
@@ -44,18 +45,31 @@ def check_a_random_form(element, middles, seed):
     profile = V.triangulation().map.points(points).prod(axis=0)
     tensor = np.einsum("ta,tb,tc->abc", *parts)
     form = CellForm(CellKernel(V, DEGREE), tensor, w.x.array, profile)
-    cells = form.kernel.cells
+    some = rng.random(V.triangulation().size) < 0.4
+    first, rest = (Patch(V.triangulation(), V.ufl_element().dim, s) for s in (some, ~some))
     constant = CellForm(form.kernel, tensor * (np.arange(8) >= 6)[:, None, None])
     by_points = constant(u.x.array)  # whereas its matrices in straight cells take no quadrature
     noise = 1e-12 * np.abs(by_points).max(initial=0)
     np.testing.assert_allclose(times_matrices(constant, V, u), by_points, atol=noise)
-    in_two_goes = form(u.x.array, form(u.x.array, cells=cells[::3]), np.delete(cells, np.s_[::3]))
+    in_two_goes = form(u.x.array, rest, form(u.x.array, first))
     for found in (form(u.x.array), times_matrices(form, V, u), in_two_goes):
+        np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max(initial=0))
+
+    # The kernel has shorter ways without the divergence's DOFs, and for a wind that is u itself.
+    leading = V.ufl_element().dim - V.family.divergence_dofs
+    w.x.array[V.cell_dofs[~some, leading:]] = 0
+    u.x.array[:] = w.x.array
+    expected = local_vector(fem.form(integral), V.dofs.size)
+    expected[V.cell_dofs[:, leading:]] = 0
+    for values in (u.x.array, w.x.array):
+        found = form(values, Patch(V.triangulation(), leading))
         np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max(initial=0))
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(("element", "middles"), [("EL", None), ("E3", meshes.partly_curved)])
+@pytest.mark.parametrize(
+    ("element", "middles"), [("EL", None), ("E3", meshes.partly_curved), ("E5", None)]
+)
 def test_any_tensor_gives_what_dolfinx_assembles_on_every_rank(element, middles, seed):
     check_a_random_form(element, middles, seed)
 
@@ -66,21 +80,21 @@ def test_two_forms_in_one_pass_keep_their_own_rules_on_every_rank(degree, varies
     V = el.functionspace(meshes.square(3, middles=meshes.partly_curved), "EQ")
     rng, kernel = np.random.default_rng(degree), CellKernel(V, 8)
     (w, u), tensor = rng.normal(size=(2, V.dofs.size)), rng.normal(size=(8, 6, 6))
-    profile = rng.random((len(kernel.cells), kernel.rule.points)) if varies else None
+    profile = rng.random((V.triangulation().size, kernel.rule.points)) if varies else None
     has_wind = (np.arange(8) < 6)[:, None, None]
     first = CellForm(kernel, tensor * ~has_wind, None, profile)
     second = CellForm(CellKernel(V, degree), tensor * has_wind, w)
-    for cells in (None, kernel.cells[::2]):
-        expected = first(u, second(u, cells=cells), cells)
-        found = first.plus(second, cells)(u, np.zeros_like(u))
+    for patch in (None, Patch(V.triangulation(), 13, rng.random(V.triangulation().size) < 0.5)):
+        expected = first(u, patch, second(u, patch))
+        found = first.plus(second)(u, patch, np.zeros_like(u))
         np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max(initial=0))
 
 
 @pytest.mark.serial
 @pytest.mark.parametrize("lanes", [2, 8])
 def test_the_kernel_is_right_with_registers_of_other_widths(lanes, monkeypatch):
-    monkeypatch.setattr(c_module, "c_flags", lambda widest: ["-O1", f"-DLANES={lanes}"])
-    monkeypatch.setattr(c_module, "_load", c_module._load.__wrapped__)
+    monkeypatch.setattr(c_module, "c_flags", lambda widest: ["-O1", f"-DWIDTH={lanes}"])
+    monkeypatch.setattr(c_module, "load", c_module.load.__wrapped__)
     check_a_random_form("E3", meshes.partly_curved, 0)
 
 
@@ -90,4 +104,4 @@ def test_a_result_that_the_kernel_could_only_copy_is_refused():
     form, u = CellForm(CellKernel(V, DEGREE), np.zeros((8, 6, 6))), np.ones(V.dofs.size)
     for result in (np.zeros(2 * len(u))[::2], np.zeros(len(u), dtype=np.float32)):
         with pytest.raises(ValueError, match="contiguous arrays of float64"):
-            form(u, result)
+            form(u, None, result)

@@ -46,9 +46,11 @@ class Inflow:
         nu: The mean viscosity.
 
     Attributes:
+        has_terms: Which boundary sides have any.
         ds: The measure of the boundary, without any seam.
         inlet_data: A function whose normal trace, which is free on each edge, holds the inlets'
             tangential velocity.
+        enters_squarely: Whether that is zero on this rank, so that nothing is `carried_in`.
     """
 
     def __init__(self, space: FunctionSpace, boundary: Boundary, nu: fem.Constant) -> None:
@@ -56,6 +58,7 @@ class Inflow:
         self._inlets = [(bc, space.edge_dofs(bc.sides)) for bc in boundary.velocities.values()]
         self._triangulation = triangulation = boundary.triangulation
         self._kinds = _classify(boundary, space.family.order)
+        self.has_terms: BoolArray = self._kinds > _OTHER
         marks = triangulation.edges.sum_at(triangulation.boundary_edges, self._kinds)
         facets = np.flatnonzero(marks)
         tags = meshtags(space.mesh, 1, facets, marks[facets].astype(np.int32))
@@ -67,7 +70,7 @@ class Inflow:
         self.ds = self._ds(_KINDS) if boundary.seam else self._ds
         counts = total(triangulation.comm, np.bincount(self._kinds, minlength=_OPEN + 1))
         self._present = {kind for kind in _KINDS if counts[kind]}  # on any rank
-        self.inlet_data = fem.Function(space)
+        self.inlet_data, self.enters_squarely = fem.Function(space), True
         self._is_at_risk = space.family.order == 1 and _OPEN in self._present
         self._has_warned = False
         self._samplers: dict[Expr, Sampler] = {}
@@ -75,7 +78,8 @@ class Inflow:
     def update(self) -> None:
         """Read the inlets' current velocities."""
         if self._inlets:
-            self.inlet_data.x.array[:] = self.inlet_data_on(self._triangulation)
+            self.inlet_data.x.array[:] = values = self.inlet_data_on(self._triangulation)
+            self.enters_squarely = not values.any()
 
     def inlet_data_on(self, triangulation: Triangulation) -> FloatArray:
         """Return the DOFs that `inlet_data` would have on the mesh, perhaps after it has moved."""
@@ -84,7 +88,7 @@ class Inflow:
             values = Sampler(triangulation, inlet.value, (2,), "The boundary value")
             along = values.on_sides(inlet.sides) * triangulation.tangents_along(inlet.sides)
             data[dofs] = (along[0] + along[1]) @ ref.EDGE_MOMENTS[: dofs.shape[1]].T
-        return self._space.dofs.sum(data)
+        return self._space.dofs.sum(data, overwrite=True)
 
     def form(self, w: fem.Function, u: Expr, v: Expr) -> ufl.Form:
         """Return the part that is linear in u."""

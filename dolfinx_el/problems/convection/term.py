@@ -9,12 +9,14 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import DenseBlocks, FloatArray, IntArray
+from dolfinx_el.geometry.patch import Patch
+from dolfinx_el.geometry.triangulation import cell_of
 from dolfinx_el.problems.convection.forms import ConvectiveForm
 from dolfinx_el.problems.convection.inflow import Inflow
 from dolfinx_el.problems.convection.upwind_flux import UpwindFlux
 from dolfinx_el.problems.flow.boundary import Boundary
 from dolfinx_el.problems.flow.fluid import Fluid
-from dolfinx_el.solvers.assembly.cell_kernel import Action, CellForm, CellKernel
+from dolfinx_el.solvers.assembly.cell_kernel import CellForm, CellKernel, PatchAction
 from dolfinx_el.solvers.assembly.compiler import quick_form
 from dolfinx_el.solvers.assembly.reduced import BetweenCells, local_vector
 from dolfinx_el.spaces.function_space import FunctionSpace
@@ -45,6 +47,8 @@ class Convection:
         self._tensor = np.pad(self._form.tensor, [(0, 2), (0, 0), (0, 0)])  # no ONE or PROFILE
         self.edges = UpwindFlux(space, boundary.triangulation) if self._form.is_upwinded else None
         self.inflow = Inflow(space, boundary, fluid.nu)
+        has_terms = self.inflow.has_terms | bool(form.boundary_flux)
+        self._boundary_cells = cell_of(boundary.triangulation.boundary[has_terms])
 
     def in_cells(self, w: FloatArray, newton: bool = False) -> CellForm:
         """Return the part in the cells. With `newton`, add its derivative by the wind at u = w."""
@@ -81,29 +85,46 @@ class Convection:
 
         return blocks
 
-    def outside_cells(self, w: FloatArray, with_edges: bool = True) -> Action:
+    def outside_cells(self, w: FloatArray, with_edges: bool = True) -> PatchAction:
         """Return `on_boundary` and perhaps the part between the cells, as a function of u.
 
         The wind's array must not change while that function is in use.
         """
         wind, velocity, on_boundary, _ = self._compiled
-        add_edges = self.edges.action(w) if self.edges and with_edges else None
+        edges, dofs = self.edges if with_edges else None, self._boundary_dofs
+        weights, constants = edges.inflow(w) if edges else w[:0], fem.pack_constants(on_boundary)
 
-        def apply(u: FloatArray) -> FloatArray:
-            wind.x.array[:], velocity.x.array[:] = w, u
-            result = local_vector(on_boundary, len(u))
-            return add_edges(u, result) if add_edges else result
+        def apply(u: FloatArray, patch: Patch | None = None) -> FloatArray:
+            result = np.zeros(len(u))
+            if self.has_boundary_terms_in(patch):
+                wind[dofs], velocity[dofs] = w[dofs], u[dofs]
+                fem.assemble_vector(result, on_boundary, constants)
+            return edges.tangential.add_penalty(weights, u, result, patch) if edges else result
 
         return apply
 
     def source(self, w: FloatArray) -> FloatArray:
         """Return the momentum that a wind carries in from the inlets' data."""
-        wind, _, _, carried_in = self._compiled
-        wind.x.array[:] = w
+        (wind, _, _, carried_in), dofs = self._compiled, self._boundary_dofs
+        if self.inflow.enters_squarely:
+            return np.zeros(len(w))
+        wind[dofs] = w[dofs]
         return local_vector(carried_in, len(w))
 
+    def has_boundary_terms_in(self, patch: Patch | None) -> bool:
+        """Return whether this rank may have terms on the boundary within a patch."""
+        if patch is None or patch.selected is None:
+            return True
+        return bool(patch.selected[self._boundary_cells].any())
+
     @cached_property
-    def _compiled(self) -> tuple[fem.Function, fem.Function, fem.Form, fem.Form]:
+    def _boundary_dofs(self) -> IntArray:
+        return np.unique(self._space.cell_dofs[self._boundary_cells]).astype(np.intp)
+
+    @cached_property
+    def _compiled(self) -> tuple[FloatArray, FloatArray, fem.Form, fem.Form]:
+        """The DOFs of a wind and a velocity, and the two forms on the boundary that read them."""
         w, u = fem.Function(self._space), fem.Function(self._space)
         v = ufl.TestFunction(self._space)
-        return w, u, quick_form(self.on_boundary(w, u, v)), quick_form(self.inflow.carried_in(w, v))
+        forms = self.on_boundary(w, u, v), self.inflow.carried_in(w, v)
+        return w.x.array, u.x.array, *map(quick_form, forms)

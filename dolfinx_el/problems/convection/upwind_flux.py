@@ -7,13 +7,13 @@ The normal velocity is continuous, so only the tangential one jumps. Each cell T
 over its interior sides, where u' is the velocity across the side.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 
 from dolfinx_el.arrays import DenseBlocks, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.geometry.patch import Patch
 from dolfinx_el.geometry.side_points import SidePoints
 from dolfinx_el.geometry.triangulation import Triangulation
 from dolfinx_el.solvers.assembly.traces import Trace
@@ -37,8 +37,7 @@ class UpwindFlux:
         element, cell_map = space.family.element, triangulation.map
         degree = 2 * element.embedded_superdegree + element.embedded_subdegree
         self.sides = sides = SidePoints(triangulation, degree)
-        self._triangulation = triangulation
-        self._weights = triangulation.is_interior[triangulation.cell_edges, None] * sides.weights
+        self._inward = triangulation.is_interior[triangulation.cell_edges, None] * -sides.weights
         # u·t = û·G t̂ / |J t̂|, which is constant along a side unless this rank has curved cells.
         tangents = ref.TANGENTS * ref.COUNTER_CLOCKWISE[:, None]
         directions = [
@@ -49,21 +48,10 @@ class UpwindFlux:
         self.flux = Trace.outflow(space, sides)
         self.tangential = Trace.of_velocity(space, sides, np.stack(directions, axis=1))
 
-    def inflow(self, w: FloatArray, cells: IntArray | None = None) -> FloatArray:
-        """Return the flux into some or all cells by interior sides, shared among the points."""
-        return self._weights * np.maximum(-self.flux(w, cells), 0)
-
-    def action(
-        self, w: FloatArray, cells: IntArray | None = None
-    ) -> Callable[[FloatArray, FloatArray], FloatArray]:
-        """Return a function that adds the term for this wind and a velocity to a local vector.
-
-        If `cells` are given, it is right only for test functions that vanish outside these.
-        """
-        if cells is not None:  # whose jumps need their neighbours too, on any rank
-            edges = self._triangulation.cell_edges
-            cells = np.flatnonzero(self._triangulation.edges.mark(edges[cells])[edges].any(axis=1))
-        return partial(self.tangential.add_penalty, self.inflow(w, cells), cells=cells)
+    def inflow(self, w: FloatArray, patch: Patch | None = None) -> FloatArray:
+        """Return the flux into the cells by their interior sides, shared among the points."""
+        flux = self.flux(w, patch)
+        return np.multiply(np.minimum(flux, 0, out=flux), self._inward, out=flux)
 
     def transposed(self, u: FloatArray, z: FloatArray) -> FloatArray:
         """Return the derivative by u of the term with w = u and v = z, as a local vector."""
@@ -78,4 +66,4 @@ class UpwindFlux:
 
     def _per_flux(self, u: FloatArray) -> FloatArray:
         """Return the derivative of inflow × jump by the flux, at w = u."""
-        return -self._weights * (self.flux(u) < 0) * self.tangential.jump(u)
+        return self._inward * (self.flux(u) < 0) * self.tangential.jump(u)

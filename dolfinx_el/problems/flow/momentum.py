@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx_el.arrays import FloatArray, sum_by_index
 from dolfinx_el.problems.convection.term import Convection
 from dolfinx_el.problems.flow.fluid import Fluid
-from dolfinx_el.solvers.assembly.cell_kernel import Action
+from dolfinx_el.solvers.assembly.cell_kernel import Action, PatchAction
 from dolfinx_el.solvers.assembly.reduced import BetweenCells, ReducedForm
 from dolfinx_el.spaces.function_space import FunctionSpace
 from dolfinx_el.spaces.subspace import Subspace
@@ -20,7 +20,7 @@ class Momentum:
     def __init__(self, space: FunctionSpace, fluid: Fluid, convection: Convection) -> None:
         self._space, self._fluid, self._convection = space, fluid, convection
         self.has_edge_terms = convection.edges is not None
-        self.mass: Action = fluid.mass
+        self.mass: PatchAction = fluid.mass
         self.source: Action = convection.source
 
     def mass_diagonal(self) -> FloatArray:
@@ -39,11 +39,11 @@ class Momentum:
         """Take the viscosity as it is now, and return whether it has changed."""
         return self._fluid.has_changed()
 
-    def action(self, mass_factor: float, w: FloatArray, edges: bool) -> Action:
+    def action(self, mass_factor: float, w: FloatArray, edges: bool) -> PatchAction:
         """Return mass_factor M + K + C(w) as a function."""
-        in_cells = self._fluid.in_cells(mass_factor).plus(self._convection.in_cells(w := w.copy()))
+        in_cells = self._fluid.in_cells(mass_factor).plus(self._convection.in_cells(w))
         outside_cells = self._convection.outside_cells(w, edges)
-        return lambda u: in_cells(u, outside_cells(u))
+        return lambda u, patch=None: in_cells(u, patch, outside_cells(u, patch))
 
     def form(self, mass_factor: fem.Constant, w: fem.Function) -> ufl.Form:
         """Return the operator's part on the boundary."""

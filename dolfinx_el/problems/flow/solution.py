@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.geometry.patch import Patch
 from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.convection.forms import ConvectiveForm
 from dolfinx_el.problems.convection.term import Convection
@@ -19,8 +20,10 @@ from dolfinx_el.problems.flow.forcing import Forcing
 from dolfinx_el.problems.flow.readings import DataAsSolved, Readings
 from dolfinx_el.problems.flow.terms import Terms, TermsFunction
 from dolfinx_el.problems.flow.time_dependence import at_time
+from dolfinx_el.problems.forces.probes import Probes
 from dolfinx_el.problems.forces.reactions import Reactions
 from dolfinx_el.solvers.assembly.reduced import compile_form
+from dolfinx_el.solvers.timestepping.multiplier import Multiplier
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.function_space import FunctionSpace
@@ -41,6 +44,7 @@ class Solution:
     Attributes:
         u: The velocity.
         p: The pressure.
+        multiplier: In time, what computes that pressure once it is needed.
         acceleration: a = ∂u/∂t, if the flow depends on time.
         convection: The term u·∇u, unless it is Stokes flow.
         terms: The user's own terms, if any.
@@ -68,6 +72,7 @@ class Solution:
         self.p = fem.Function(space.pressures, name="pressure")
         self.acceleration, self.exists = None if t is None else fem.Function(space), False
         self.terms = None if terms is None else Terms(terms, self.u, boundary)
+        self.multiplier: Multiplier | None = None
         self.data = DataAsSolved()
 
     def read(self, f: Data | None, nu: Data, rho: Density, t: float | None = None) -> bool:
@@ -98,35 +103,42 @@ class Solution:
             )
         return form
 
-    def residual(self, cells: IntArray | None = None) -> FloatArray:
-        """Return the momentum equation's residual without the pressure, assembled.
-
-        Args:
-            cells: If given, the result is right only for test functions that vanish outside these.
-        """
+    def residual(self, patch: Patch | None = None) -> FloatArray:
+        """Return the momentum equation's residual without the pressure, assembled on a patch."""
         u, fluid, convection = self.u.x.array, self.fluid, self.convection
         local, viscous = -self.forcing.vector(rho := float(fluid.rho)), fluid.in_cells()
-        if convection:
-            viscous.plus(convection.in_cells(u), cells)(u, local)
-        else:
-            viscous(u, local, cells)
+        (viscous.plus(convection.in_cells(u)) if convection else viscous)(u, patch, local)
         if self.acceleration is not None:
-            fluid.mass(self.acceleration.x.array, local, cells)
-        if convection and convection.edges:
-            convection.edges.action(u, cells)(u, local)
+            fluid.mass(self.acceleration.x.array, patch, local)
+        if convection and (edges := convection.edges):
+            edges.tangential.add_penalty(edges.inflow(u, patch), u, local, patch)
         local *= rho
-        if self._compiled:
+        has_terms = self.terms or (convection and convection.has_boundary_terms_in(patch))
+        if self._compiled and has_terms:  # in this order, since to compile is collective
             fem.assemble_vector(local, self._compiled)
         return self.u.function_space.dofs.sum(local)
 
-    def reaction(self, cells: IntArray | None = None) -> FloatArray:
+    def reaction(self, patch: Patch | None = None) -> FloatArray:
         """Return `residual` with the pressure. It is zero except where the velocity is given."""
-        space, orientations = self.u.function_space, self.boundary.triangulation.map.orientations
-        some = slice(len(orientations)) if cells is None else cells
-        pressures = self.p.x.array[self.p.function_space.dofmap.list[some]]
-        work = space.signs[some] * orientations[some, None] * (pressures @ self._divergences.T)
-        residual = self.residual(cells) - space.dofs.sum_at(space.cell_dofs[some], work)
+        residual = self.residual(patch) - self.subspace.work_of(self.pressure(), patch)
         return self.subspace.with_gradient(residual, self.pressure_gradient())
+
+    def reaction_on(self, probes: Probes) -> FloatArray:
+        """Return this rank's part of `reaction` on some functions.
+
+        A pressure that has been deferred stays so, unless it has a mean gradient.
+        """
+        deferred = self.multiplier.deferred() if self.multiplier else None
+        if not deferred or self.boundary.fluxes:
+            return probes(self.reaction(probes.patch))
+        work = deferred.scale * probes.opposed(deferred.imbalance(probes.opposed.patch))
+        return probes(self.residual(probes.patch)) + work
+
+    def pressure(self) -> fem.Function:
+        """Return `p`, up to date."""
+        if self.multiplier:
+            self.multiplier.update()
+        return self.p
 
     def jacobian_in_cells(self, size: int) -> FloatArray:
         """Return the Jacobian of the kernel's terms, on each cell's first `size` DOFs."""
@@ -208,8 +220,7 @@ class Solution:
     def reactions(self) -> Reactions:
         """The tractions of the essential conditions."""
         me = weakref.proxy(self)  # to make no reference cycle
-        residual, viscous = partial(Solution.reaction, me), partial(Solution.viscous_traction, me)
-        return Reactions(residual, viscous, self.p, self.boundary.essential, self.subspace)
+        return Reactions(me, self.boundary.essential, self.subspace)
 
     @cached_property
     def _strain_on_sides(self) -> Sampler:
@@ -219,10 +230,3 @@ class Solution:
     @cached_property
     def _compiled(self) -> fem.Form | None:
         return compile_form(self.assembled_by_dolfinx)
-
-    @cached_property
-    def _divergences(self) -> FloatArray:
-        """(p, div v) on the reference cell, and up to sign on any, shape (DOFs of v, DOFs of p)."""
-        _, d_dx, d_dy = self.u.ufl_element().basix_element.tabulate(1, ref.POINTS)
-        pressures = self.p.ufl_element().tabulate(0, ref.POINTS)[0]
-        return ((d_dx[..., 0] + d_dy[..., 1]).T * ref.WEIGHTS) @ pressures

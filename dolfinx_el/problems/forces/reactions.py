@@ -5,11 +5,10 @@ facets in question at unit speed picks out one component of their force, and one
 picks out their torque.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
-from operator import or_
-from typing import NamedTuple
+from itertools import repeat
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from dolfinx import fem
@@ -19,23 +18,39 @@ from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.cell_map import apply
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
 from dolfinx_el.parallel import anywhere, concatenated, largest
+from dolfinx_el.problems.forces.probes import Probes
 from dolfinx_el.spaces.basis.boundary_data import boundary_parameters
 from dolfinx_el.spaces.data import Data, Sampler
+from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
+from dolfinx_el.spaces.function_space import FunctionSpace
 from dolfinx_el.spaces.joined import Essential, dirichlet_among
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
-_MOST_PROBES = 32  # how many test functions are kept for later calls
+_MOST_KEPT = 16  # sets of facets whose test functions are kept for later calls
 _ROUND_OFF = 1e-11  # of a motion's speed
 
 
-class _Probe(NamedTuple):
-    """A test function's cells and owned DOFs, and the moments by which it leaves its motion."""
+class Flow(Protocol):
+    """What reactions read of a `Solution`."""
 
-    cells: BoolArray
-    dofs: IntArray
-    values: FloatArray
-    departure: FloatArray
-    departs: bool  # on any rank
+    def reaction(self) -> FloatArray:
+        """Return the momentum equation's residual with the pressure, assembled."""
+
+    def reaction_on(self, probes: Probes) -> FloatArray:
+        """Return this rank's part of its values on some functions."""
+
+    def viscous_traction(self, sides: IntArray) -> FloatArray:
+        """Return the viscous traction along some sides, shape (2, sides, points)."""
+
+    def pressure(self) -> fem.Function:
+        """Return the pressure."""
+
+
+class _Motions(NamedTuple):
+    """Test functions, and the moments by which each leaves its motion, if any does on any rank."""
+
+    probes: Probes
+    departures: FloatArray | None
 
 
 class Reactions:
@@ -46,10 +61,7 @@ class Reactions:
     the stress on that departure is taken out.
 
     Args:
-        residual: Assembles the momentum equation's residual at the solution, with the pressure,
-            for the test functions within some cells or for all.
-        viscous: Gives the solution's viscous traction along some sides, shape (2, sides, points).
-        pressure: The solution's pressure.
+        flow: The solution.
         conditions: The conditions, which must not overlap.
         solved_in: The subspace in which the solution was found.
 
@@ -58,22 +70,16 @@ class Reactions:
     """
 
     def __init__(
-        self,
-        residual: Callable[[IntArray | None], FloatArray],
-        viscous: Callable[[IntArray], FloatArray],
-        pressure: fem.Function,
-        conditions: Sequence[Essential],
-        solved_in: ConstrainedSubspace,
+        self, flow: Flow, conditions: Sequence[Essential], solved_in: DivergenceFreeSubspace
     ) -> None:
-        self._bcs, self._residual = dirichlet_among(conditions), residual
+        self._bcs, self._flow, self._solved_in = dirichlet_among(conditions), flow, solved_in
         self._space = space = self._bcs[0].function_space
         # A family with both kinds of basis solves in the condensed one, and is tested in the nodal.
         has_both = space.family.nodal and space.family.condensable
         self._tests = tests = ConstrainedSubspace(
             space, conditions, None if has_both else solved_in
         )
-        self._viscous, self._pressure = viscous, pressure
-        self._probes: dict[tuple[bytes, Data], _Probe] = {}
+        self._kept: dict[object, _Motions] = {}
         self.held = held = tests.constraints.held
         cells = cell_of(tests.triangulation.boundary)
         self._in_corner = held & (np.bincount(cells, held)[cells] > 1) & space.family.condensable
@@ -85,13 +91,9 @@ class Reactions:
 
     def power(self, selected: BoolArray, motions: Sequence[Data]) -> FloatArray:
         """Return this rank's part of the fluid's power on some boundary sides, for each motion."""
-        probes = self._probes_of(selected, motions)
-        residual = self._residual(reduce(or_, (v.cells for v in probes)).nonzero()[0])
-        powers = np.array([-residual[v.dofs] @ v.values for v in probes])
-        if any(v.departs for v in probes):
-            tractions = self._tractions()
-            powers += np.array([np.sum(tractions * v.departure) for v in probes])
-        return powers
+        probes, departures = self._motions(selected, motions)
+        work = 0 if departures is None else np.sum(self._tractions() * departures, axis=(1, 2, 3))
+        return work - self._flow.reaction_on(probes)
 
     def mean_shear(self) -> FloatArray:
         """Return the fluid's mean pull along each boundary side, with the fluid on its left.
@@ -102,7 +104,7 @@ class Reactions:
         tests, triangulation, layout = self._tests, self._tests.triangulation, self._tests.layout
         sides, departs = triangulation.boundary, self._departs
         lengths, tangents = triangulation.lengths(sides), triangulation.tangents(sides)
-        tested = tests.test(self._residual(None))
+        tested = tests.test(self._flow.reaction())
         means, (across, along) = tested[layout.tangential[sides, 0]], self._tractions()
         if layout.vertex_values:
             # The residual at a vertex, less the part that a smooth stress explains, is a point
@@ -127,10 +129,10 @@ class Reactions:
         triangulation, sides = self._tests.triangulation, self._sides
         if not anywhere(triangulation.comm, self._departs):
             return np.zeros((2, 0, len(self._moments)))
-        values = self._in_frames(self._viscous(sides)) / np.hypot(
+        values = self._in_frames(self._flow.viscous_traction(sides)) / np.hypot(
             *triangulation.tangents_along(sides)
         )
-        values[0] -= self._sampler(self._pressure, ()).on_sides(sides)
+        values[0] -= self._sampler(self._flow.pressure(), ()).on_sides(sides)
         return values @ self._moments.T / (2 * np.arange(len(self._moments)) + 1)
 
     def _in_frames(
@@ -141,23 +143,30 @@ class Reactions:
         tangents = triangulation.tangents_along(sides, along) * self.held[self._departs, None]
         return np.sum(vectors * np.array([triangulation.normals_along(sides, along), tangents]), 1)
 
-    def _probes_of(self, selected: BoolArray, motions: Sequence[Data]) -> list[_Probe]:
-        """Return the motions' test functions. A translation's is kept for later steps."""
+    def _motions(self, selected: BoolArray, motions: Sequence[Data]) -> _Motions:
+        """Return the motions' test functions. Those of translations are kept for later steps."""
         # A rank's part of one depends on the sides that its neighbours select too.
-        digest = concatenated(self._tests.comm, np.packbits(selected)).tobytes()
-        probes = []
-        for motion in motions:
-            probes.append(self._probes.get((digest, motion)) or self._probe(selected, motion))
-            if isinstance(motion, tuple):
-                self._probes[digest, motion] = probes[-1]
-        self._probes = dict([*self._probes.items()][-_MOST_PROBES:])
-        return probes
+        key = concatenated(self._tests.comm, np.packbits(selected)).tobytes(), *motions
+        if key in self._kept:
+            return self._kept[key]
+        functions = [self._moving(selected, motion) for motion in motions]
+        departures, departs = zip(
+            *map(self._departure, functions, motions, repeat(selected)), strict=True
+        )
+        probes = Probes(self._solved_in, functions)
+        result = _Motions(probes, np.array(departures) if any(departs) else None)
+        if all(isinstance(motion, tuple) for motion in motions):
+            self._kept = dict([*self._kept.items(), (key, result)][-_MOST_KEPT:])
+        return result
 
-    def _probe(self, selected: BoolArray, motion: Data) -> _Probe:
-        v, comm = self._moving(selected, motion), self._tests.comm
+    def _departure(
+        self, v: FloatArray, motion: Data, selected: BoolArray
+    ) -> tuple[FloatArray, bool]:
+        """Return the moments by which v leaves its motion, and whether they exceed round-off."""
+        comm = self._tests.comm
         along = np.append(ref.EDGE_ENDS, ref.EDGE_PARAMETERS)
         meant = self._sampler(motion, (2,)).on_sides(self._sides, along)
-        actual = _on_sides(v, self._tests.triangulation, self._sides, along)
+        actual = _on_sides(self._space, v, self._tests.triangulation, self._sides, along)
         gaps = self._in_frames(actual - meant * selected[self._departs, None], along)
         departure, highest = gaps[..., 2:] @ self._moments.T, len(self._moments) - 1
         if self._space.family.at_vertices:
@@ -166,32 +175,28 @@ class Reactions:
             departure[1, :, highest] = gaps[1, :, :2] @ [0.5, 0.5 * (-1) ** highest]
         speed = largest(comm, meant)
         noise = _ROUND_OFF * speed * self._tests.triangulation.lengths(self._sides)[:, None]
-        dofs = np.flatnonzero(v.x.array * self._space.dofs.owned)
-        cells = v.x.array[self._space.cell_dofs].any(axis=1)
-        departs = anywhere(comm, np.abs(departure) > noise)
-        return _Probe(cells, dofs, v.x.array[dofs], departure, departs)
+        return departure, anywhere(comm, np.abs(departure) > noise)
 
-    def _moving(self, selected: BoolArray, motion: Data) -> fem.Function:
+    def _moving(self, selected: BoolArray, motion: Data) -> FloatArray:
         """Return a test function that moves the selected sides and holds the rest of the boundary.
 
         It has no divergence in corner cells, whose pressure is the least accurate.
         """
-        tests, v = self._tests, fem.Function(self._space)
-        boundary = tests.triangulation.boundary
+        tests, boundary = self._tests, self._tests.triangulation.boundary
         bcs = [
             replace(bc, value=motion, sides=np.intersect1d(bc.sides, boundary[selected]))
             for bc in self._bcs
         ]
         # With the mean at the vertices, the forces on the parts add up to that on the whole.
         data = boundary_parameters(tests.layout, bcs, average_at_vertices=True)
-        tests.impose_constraints(v, data)
+        v = tests.constrained(np.zeros(self._space.dofs.size), data)
         if anywhere(tests.comm, self._in_corner):
             cells = np.unique(cell_of(boundary[self._in_corner]))
             fluxes = tests.layout.normal[:, 0].reshape(-1, 3)[cells]
             signs, dofs = tests.triangulation.outward[cells], tests.dofs
-            outflows = (signs * dofs.turn(v.x.array)[fluxes]).sum(axis=1, keepdims=True)
-            v.x.array[:] -= dofs.turn(dofs.exchange.sum_at(fluxes, signs * outflows))
-            tests.impose_constraints(v, data)  # This restores the two given fluxes.
+            outflows = (signs * dofs.turn(v)[fluxes]).sum(axis=1, keepdims=True)
+            v -= dofs.turn(dofs.exchange.sum_at(fluxes, signs * outflows))
+            v = tests.constrained(v, data)  # This restores the two given fluxes.
         return v
 
     def _sampler(self, data: Data, shape: tuple[int, ...]) -> Sampler:
@@ -199,12 +204,16 @@ class Reactions:
 
 
 def _on_sides(
-    u: fem.Function, triangulation: Triangulation, sides: IntArray, along: FloatArray
+    space: FunctionSpace,
+    u: FloatArray,
+    triangulation: Triangulation,
+    sides: IntArray,
+    along: FloatArray,
 ) -> FloatArray:
     """Return a velocity at parameters along the sides, as a Sampler would without compiling."""
-    space, cells = u.function_space, cell_of(sides)
+    cells = cell_of(sides)
     points = triangulation.reference_points(sides, along)
-    dofs = u.x.array[space.cell_dofs[cells]] * space.signs[cells]
+    dofs = u[space.cell_dofs[cells]] * space.signs[cells]
     shapes = space.family.velocities(points.reshape(-1, 2))
     shapes = shapes.reshape(2, len(sides), len(along), dofs.shape[1])
     return apply(triangulation.map.piola(points, cells), (shapes @ dofs[..., None])[..., 0])

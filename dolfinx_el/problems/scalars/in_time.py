@@ -9,10 +9,11 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_el.arrays import FloatArray
+from dolfinx_el.geometry.patch import Patch
 from dolfinx_el.problems.flow.solution import Solution
 from dolfinx_el.problems.scalars.scalar import holds
 from dolfinx_el.problems.scalars.transport import ScalarTransport
-from dolfinx_el.solvers.assembly.cell_kernel import Action
+from dolfinx_el.solvers.assembly.cell_kernel import Action, PatchAction
 from dolfinx_el.solvers.assembly.compiler import quick_form
 from dolfinx_el.solvers.assembly.reduced import (
     BetweenCells,
@@ -40,8 +41,11 @@ class ScalarOperator:
         self._stiffness = sparse.csr_matrix((0, 0))  # as `has_changed` last took it
         self._M = quick_form(self._T * self._s * transport.dx)
         self._masses = local_matrix(self._M)
-        self.mass: Action = self._masses.dot
         self.source: Action = transport.source
+
+    def mass(self, u: FloatArray, patch: Patch | None = None) -> FloatArray:
+        """Return M u."""
+        return self._masses @ u
 
     def mass_diagonal(self) -> FloatArray:
         """Return the diagonal of M."""
@@ -56,10 +60,10 @@ class ScalarOperator:
         last, self._stiffness = self._stiffness, self._assembled()
         return self._stiffness is not last
 
-    def action(self, mass_factor: float, w: FloatArray, edges: bool) -> Action:
+    def action(self, mass_factor: float, w: FloatArray, edges: bool) -> PatchAction:
         """Return mass_factor M + K + C(w) as a function."""
         stiffness, convected = self._stiffness, self._transport.action(w, edges)
-        return lambda T: mass_factor * self.mass(T) + stiffness @ T + convected(T)
+        return lambda u, patch=None: mass_factor * self.mass(u) + stiffness @ u + convected(u)
 
     def form(self, mass_factor: fem.Constant, w: fem.Function) -> ufl.Form:
         """Return that operator as a form, without the term between the cells."""

@@ -133,9 +133,12 @@ class ScalarTransport:
         return form
 
     def action(self, w: FloatArray, edges: bool) -> Action:
-        """Return `form` as a function of T, with or without the term between cells."""
+        """Return `form` as a function of T, with or without the term between cells.
+
+        The wind's array must not change while that function is in use.
+        """
         (wind, T, form, _), slope = self._compiled, self._edges.slope
-        w, weights = w.copy(), self._edges.weights(w) if edges else None
+        weights = self._edges.weights(w) if edges else None
 
         def apply(values: FloatArray) -> FloatArray:
             wind.x.array[:], T.x.array[:] = w, values

@@ -65,7 +65,7 @@ class Adjoint:
             old: Inverses of the transposed Jacobian, or of one near it.
                 If none converges, the exact one is factorised.
         """
-        self._subspace.lift_divergence(on_pressure, self.z)
+        self.z.x.array[:] = self._subspace.lift_divergence(on_pressure)
         for inverse in self._candidates(old):
             if (residual := self._iterate(on_velocity, inverse)) is not None:
                 return residual

@@ -7,6 +7,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from mpi4py import MPI
 
@@ -16,8 +17,8 @@ import numpy as np
 
 from dolfinx_el.solvers.assembly.compiler import c_flags
 
-_HEADERS = "cell_kernel.h", "traces.h", "cell_reduction.h"
-_SOURCES = "lanes.c", "cell_kernel.c", "traces.c", "cell_reduction.c"  # compiled as one, in order
+# Each has a header and a source. They are compiled as one, in this order.
+_PARTS = "lanes", "cell_kernel", "traces", "cell_reduction", "combination"
 _C_TYPES: dict[type, str] = {
     np.float64: "double[]",
     np.int8: "int8_t[]",
@@ -35,7 +36,7 @@ class CModule:
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
-        module = dolfinx.jit.mpi_jit_decorator(_load)(comm)
+        module = dolfinx.jit.mpi_jit_decorator(load)(comm)
         self.lib, self.ffi = module.lib, module.ffi
 
     def pointer(self, array: np.ndarray | None, dtype: type = np.float64) -> object:
@@ -43,6 +44,14 @@ class CModule:
         if array is None:
             return self.ffi.NULL
         return self.ffi.from_buffer(_C_TYPES[dtype], np.ascontiguousarray(array, dtype))
+
+    def struct(self, kind: str, members: dict[str, Any]) -> Any:
+        """Return a pointer to a new struct, which keeps alive the arrays that it points to."""
+        held = {
+            name: self.pointer(value, value.dtype.type) if isinstance(value, np.ndarray) else value
+            for name, value in members.items()
+        }
+        return self.ffi.gc(self.ffi.new(f"{kind} *", held), lambda _: held)
 
     def output(self, array: np.ndarray) -> object:
         """Return an array for C to write to. A copy would lose the result, so none is made."""
@@ -52,12 +61,16 @@ class CModule:
 
 
 @cache
-def _load() -> ModuleType:
+def load() -> ModuleType:
+    """Return the compiled module. Unless a `CModule` has been made, each rank may compile it."""
     header, source = (
-        "\n".join(Path(__file__).with_name(name).read_text("utf-8") for name in names)
-        for names in (_HEADERS, _SOURCES)
+        "\n".join(Path(__file__).with_name(part + suffix).read_text("utf-8") for part in _PARTS)
+        for suffix in (".h", ".c")
     )
-    code, flags = f"#include <stdint.h>\n{header}\n{source}", c_flags(widest=True)
+    code, flags = (
+        f"#include <stdint.h>\n#include <string.h>\n{header}\n{source}",
+        c_flags(widest=True),
+    )
     name = f"dolfinx_el_kernels_{hashlib.sha256(f'{code}{flags}'.encode()).hexdigest()[:32]}"
     folder = dolfinx.jit.get_options()["cache_dir"]
     path = folder / (name + sysconfig.get_config_var("EXT_SUFFIX"))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise, zip_longest
 from typing import Any
 
 from petsc4py import PETSc
@@ -109,50 +109,64 @@ class Unknowns:
 
     def __init__(self, subspaces: Sequence[Subspace]) -> None:
         self.subspaces, self.comm = subspaces, subspaces[0].comm
-        self._ends = np.cumsum([subspace.matrix.getLocalSize()[1] for subspace in subspaces])
+        ends = accumulate(subspace.matrix.getLocalSize()[1] for subspace in subspaces)
+        self._parts = [slice(*bounds) for bounds in pairwise([0, *ends])]
 
     @cached_property
-    def _work(self) -> list[tuple[PETSc.Vec, PETSc.Vec, la.Vector]]:
-        """For each block, a vector of its unknowns, and one of its DOFs without and with ghosts."""
-        vectors = []
-        for subspace in self.subspaces:
-            dofmap, (sizes, _) = subspace.space.dofmap, subspace.matrix.getSizes()
-            ghosted = la.vector(dofmap.index_map, dofmap.index_map_bs)
-            owned = PETSc.Vec().createWithArray(ghosted.array, sizes, comm=self.comm)
-            vectors.append((subspace.matrix.createVecRight(), owned, ghosted))
-        return vectors
+    def _work(self) -> list[tuple[PETSc.Vec, PETSc.Vec]]:
+        """For each block, vectors that stand in for arrays of its unknowns and its owned DOFs."""
+        return [subspace.matrix.createVecs() for subspace in self.subspaces]
 
     def create_vector(self) -> PETSc.Vec:
         """Return a zero vector."""
-        return PETSc.Vec().createMPI((int(self._ends[-1]), None), comm=self.comm)
+        return PETSc.Vec().createMPI((self._parts[-1].stop, None), comm=self.comm)
 
     def split(self, values: FloatArray) -> list[FloatArray]:
         """Return views of each block's part of a vector's local values."""
-        return [values[start:end] for start, end in pairwise([0, *self._ends])]
+        return [values[part] for part in self._parts]
 
     def reduce(self, carriers: Sequence[FloatArray], out: PETSc.Vec) -> None:
         """Set `out` to Pᵀb, for an assembled b in each block. Missing last blocks are zero."""
-        out.zeroEntries()
-        blocks = zip(self.subspaces, self._work, carriers, self.split(out.array), strict=False)
-        for subspace, (reduced, owned, _), b, part in blocks:
-            owned.array[:] = b[: owned.getLocalSize()]
-            subspace.matrix.multTranspose(owned, reduced)
-            part[:] = reduced.array_r
+        parts = self.split(out.array)
+        for subspace, (right, left), b, part in zip_longest(
+            self.subspaces, self._work, carriers, parts
+        ):
+            if b is None:
+                part[:] = 0
+            else:
+                _multiply(subspace.matrix.multTranspose, left, b, right, part)
 
     def expand(self, x: PETSc.Vec) -> list[FloatArray]:
         """Return P x in each block, ghosts included."""
-        blocks = zip(self.subspaces, self._work, self.split(x.array_r), strict=True)
-        for subspace, (reduced, owned, ghosted), part in blocks:
-            reduced.array[:] = part
-            subspace.matrix.mult(reduced, owned)
-            ghosted.scatter_forward()
-        return [ghosted.array.copy() for _, _, ghosted in self._work]
+        carriers = [np.empty(subspace.dofs.ghosts.size) for subspace in self.subspaces]
+        blocks = zip(self.subspaces, self._work, self.split(x.array_r), carriers, strict=True)
+        for subspace, (right, left), part, u in blocks:
+            _multiply(subspace.matrix.mult, right, part, left, u)
+            subspace.dofs.ghosts.forward(u, overwrite=True)
+        return carriers
 
     def add(self, x: PETSc.Vec, functions: Sequence[fem.Function]) -> None:
         """Add P x to a function in each block."""
         # P x is formed on its own, so that the differences of the stream function stay exact.
         for u, change in zip(functions, self.expand(x), strict=True):
             u.x.array[:] += change
+
+
+def _multiply(
+    product: Callable[[PETSc.Vec, PETSc.Vec], None],
+    x: PETSc.Vec,
+    source: FloatArray,
+    y: PETSc.Vec,
+    target: FloatArray,
+) -> None:
+    """Form y = product(x), where the vectors lie over the starts of two arrays and copy nothing."""
+    x.placeArray(source[: x.getLocalSize()])
+    y.placeArray(target[: y.getLocalSize()])
+    try:
+        product(x, y)
+    finally:
+        x.resetArray()
+        y.resetArray()
 
 
 class ReducedForm:

@@ -2,6 +2,7 @@
 
 /* The direction of a trace at each of a rule's points, which lie on the cells' sides. */
 typedef struct {
+    const Rule *rule;
     int64_t stride;           /* of `directions` */
     const int64_t *offsets;   /* [point]: where its two components lie among a cell's */
     const double *directions; /* [cell][component of any of its directions] */
@@ -9,10 +10,10 @@ typedef struct {
 
 /* Add the trace of u at each [cell][point] of some cells to that point's slot of `sums`. If `slots`
  * is NULL, each point has its own. */
-void add_traces(const Rule *rule, const Sides *sides, const int32_t *cells, int64_t count,
-                const int32_t *slots, const double *u, double *sums);
+void add_traces(const Sides *sides, const int32_t *cells, int64_t count, const int32_t *slots,
+                const double *u, double *sums);
 
-/* Add to `result` each test function's traces in those cells times the weights, and times the
- * points' slots of `sums` unless `slots` is NULL. */
-void add_tested(const Rule *rule, const Sides *sides, const int32_t *cells, int64_t count,
+/* Add to `result` the traces of those cells' first `size` test functions times the weights, and
+ * times the points' slots of `sums` unless `slots` is NULL. */
+void add_tested(const Sides *sides, const int32_t *cells, int64_t count, int64_t size,
                 const int32_t *slots, const double *weights, const double *sums, double *result);

@@ -12,8 +12,9 @@ import numpy as np
 
 from dolfinx_el.arrays import DenseBlocks, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.geometry.patch import Patch
 from dolfinx_el.geometry.side_points import SidePoints
-from dolfinx_el.solvers.assembly.cell_kernel import Kernel
+from dolfinx_el.solvers.assembly.kernel import Basis, Kernel
 from dolfinx_el.spaces.function_space import FunctionSpace
 
 _ENTRIES_PER_BATCH = 2**18  # of a matrix: more would only take memory
@@ -28,6 +29,7 @@ class Trace(Kernel):
         signs: By which they differ from the coefficients of the reference basis.
         table: The field û of each reference basis function, shape (2, 3 × points, DOFs).
         directions: The vectors d, shape (cells, 3, points or 1, 2).
+        leading: That of the `Basis`. By default, all the DOFs.
     """
 
     def __init__(
@@ -37,16 +39,19 @@ class Trace(Kernel):
         signs: IntArray,
         table: FloatArray,
         directions: FloatArray,
+        leading: int | None = None,
     ) -> None:
-        super().__init__(sides.exchange.comm, dofs, signs, table.transpose(2, 0, 1))
+        basis = Basis(
+            table.transpose(2, 0, 1), sides.reference.reshape(-1, 2), leading or dofs.shape[1]
+        )
+        super().__init__(sides.triangulation, dofs, signs, basis, {})
         self._points, self._dofs, self._signs = sides, dofs, signs
         self._table, self._directions = table, np.ascontiguousarray(directions)
         count = 3 * directions.shape[2]
-        offsets = 2 * np.arange(count).repeat(table.shape[1] // count)
-        self._pointers = self.pointer(offsets, np.int64), self.pointer(self._directions)
-        self._sides = self.ffi.new("Sides *", [2 * count, *self._pointers])
+        offsets = 2 * np.arange(count, dtype=np.int64).repeat(table.shape[1] // count)
+        members = {"stride": 2 * count, "offsets": offsets, "directions": self._directions}
+        self._sides = self.struct("Sides", {"rule": self.rule, **members})
         self._slots = self.pointer(sides.numbers, np.int32)
-        self._every_cell: tuple[object, ...] = self._in(np.arange(len(dofs)))
 
     @classmethod
     def of_velocity(
@@ -54,7 +59,8 @@ class Trace(Kernel):
     ) -> "Trace":
         """Return a trace of a space's reference velocities."""
         table = space.family.velocities(sides.reference.reshape(-1, 2))
-        return cls(sides, space.cell_dofs, space.signs, table, directions)
+        leading = table.shape[2] - space.family.divergence_dofs
+        return cls(sides, space.cell_dofs, space.signs, table, directions, leading)
 
     @classmethod
     def outflow(cls, space: FunctionSpace, sides: SidePoints) -> "Trace":
@@ -62,10 +68,12 @@ class Trace(Kernel):
         normals = space.triangulation().map.orientations[:, None, None] * ref.OUTWARD_NORMALS
         return cls.of_velocity(space, sides, normals[:, :, None])
 
-    def __call__(self, u: FloatArray, cells: IntArray | None = None) -> FloatArray:
-        """Return the trace of a function's DOFs. If `cells` are given, it is zero in the others."""
-        values = np.zeros(self._points.numbers.shape)
-        self.lib.add_traces(*self._in(cells), self.ffi.NULL, self.pointer(u), self.output(values))
+    def __call__(self, u: FloatArray, patch: Patch | None = None) -> FloatArray:
+        """Return the trace of a function's DOFs. It is zero outside a patch."""
+        values, cells = np.zeros(self._points.numbers.shape), self.within(patch)[:2]
+        self.lib.add_traces(
+            self._sides, *cells, self.ffi.NULL, self.pointer(u), self.output(values)
+        )
         return values
 
     def jump(self, u: FloatArray) -> FloatArray:
@@ -75,22 +83,22 @@ class Trace(Kernel):
     def add_tested(self, values: FloatArray, result: FloatArray) -> FloatArray:
         """Add the sums of values times each test function's trace to a local vector."""
         arrays = self.ffi.NULL, self.pointer(values), self.ffi.NULL, self.output(result)
-        self.lib.add_tested(*self._every_cell, *arrays)
+        self.lib.add_tested(self._sides, *self.within(None), *arrays)
         return result
 
     def add_penalty(
-        self, weights: FloatArray, u: FloatArray, result: FloatArray, cells: IntArray | None = None
+        self, weights: FloatArray, u: FloatArray, result: FloatArray, patch: Patch | None = None
     ) -> FloatArray:
-        """Do as `add_tested(weights * jump(u), result)` does, but sooner.
-
-        If `cells` are given, the result is right only in those whose neighbours are among them.
-        """
-        jumps, common = np.zeros(self._points.exchange.size), (*self._in(cells), self._slots)
-        self.lib.add_traces(*common, self.pointer(u), self.output(jumps))
-        jumps = self._points.exchange.sum(jumps)
-        self.lib.add_tested(
-            *common, self.pointer(weights), self.pointer(jumps), self.output(result)
+        """Do as `add_tested(weights * jump(u), result)` does, but sooner, and in any patch."""
+        exchange, around = self._points.exchange, self.within(patch and patch.widened)[:2]
+        jumps = np.zeros(exchange.size)
+        self.lib.add_traces(self._sides, *around, self._slots, self.pointer(u), self.output(jumps))
+        arrays = (
+            self.pointer(weights),
+            self.pointer(exchange.sum(jumps, overwrite=True)),
+            self.output(result),
         )
+        self.lib.add_tested(self._sides, *self.within(patch), self._slots, *arrays)
         return result
 
     def matrix(
@@ -129,12 +137,6 @@ class Trace(Kernel):
             diagonal = own.reshape(flat).mT @ trials.reshape(flat)
             coupling = (own.mT @ other).swapaxes(0, 1)
             yield DenseBlocks(rows[cells], columns[cells], np.concatenate([diagonal, *coupling], 2))
-
-    def _in(self, cells: IntArray | None) -> tuple[object, ...]:
-        """Return the kernel's first arguments, for some cells or for all."""
-        if cells is None:
-            return self._every_cell
-        return self.rule, self._sides, self.pointer(cells, np.int32), len(cells)
 
     def _of_basis(self, cells: slice) -> FloatArray:
         """Return the traces of some cells' basis functions, shape (cells, 3, points, DOFs)."""

@@ -44,17 +44,15 @@ class Watch:
         return not anywhere(self._comm, [not np.isfinite(v).all() for v in numbers_in(self._data)])
 
 
-def terminals(data: object) -> Iterator[object]:
-    """Yield the Constants, Functions and plain values of which some data is made."""
-    if isinstance(data, list | tuple):
-        for part in data:
-            yield from terminals(part)
-    elif isinstance(data, ufl.Form):
-        yield from (*data.coefficients(), *data.constants())
-    elif isinstance(data, Expr):
-        yield from ufl.corealg.traversal.traverse_unique_terminals(data)
-    else:
-        yield data
+def terminals(data: object) -> list[object]:
+    """Return the Constants, Functions and plain values of which some data is made."""
+    if isinstance(data, (list, tuple)):
+        return [terminal for part in data for terminal in terminals(part)]
+    if isinstance(data, ufl.Form):
+        return [*data.coefficients(), *data.constants()]
+    if isinstance(data, Expr) and data.ufl_operands:
+        return list(ufl.corealg.traversal.traverse_unique_terminals(data))
+    return [data]
 
 
 def numbers_in(data: object) -> Iterator[np.ndarray | float]:
@@ -64,7 +62,7 @@ def numbers_in(data: object) -> Iterator[np.ndarray | float]:
             yield terminal.value
         elif isinstance(terminal, fem.Function):
             yield terminal.x.array
-        elif isinstance(terminal, np.ndarray | int | float):
+        elif isinstance(terminal, (np.ndarray, int, float)):
             yield terminal
 
 

@@ -12,7 +12,8 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.solvers.assembly.cell_kernel import Action
+from dolfinx_el.geometry.patch import Patch
+from dolfinx_el.solvers.assembly.cell_kernel import Action, PatchAction
 from dolfinx_el.solvers.assembly.reduced import BetweenCells
 from dolfinx_el.spaces.subspace import Subspace
 
@@ -22,13 +23,14 @@ class Operator(Protocol):
 
     Attributes:
         has_edge_terms: Whether C couples neighbouring cells.
-        mass: M, which never changes.
         source: c.
     """
 
     has_edge_terms: bool
-    mass: Action
     source: Action
+
+    def mass(self, u: FloatArray, patch: Patch | None = None) -> FloatArray:
+        """Return M u, as a local vector. M never changes."""
 
     def mass_diagonal(self) -> FloatArray:
         """Return the diagonal of M, as a local vector."""
@@ -39,10 +41,10 @@ class Operator(Protocol):
     def has_changed(self) -> bool:
         """Take K as it is now, and return whether it has changed since the last call."""
 
-    def action(self, mass_factor: float, w: FloatArray, edges: bool) -> Action:
+    def action(self, mass_factor: float, w: FloatArray, edges: bool) -> PatchAction:
         """Return mass_factor M + K + C(w), with or without the edge terms.
 
-        Later changes of K and w leave the result as it is.
+        Later changes of K leave the result as it is, but the wind's array must not change.
         """
 
     def form(self, mass_factor: fem.Constant, w: fem.Function) -> ufl.Form:
@@ -74,6 +76,7 @@ class Equation(NamedTuple):
             few times the scheme's.
         terms: N, a form that is linear in its test function.
         conserved: M-orthogonal members z of the subspace on which K and C vanish as tests.
+        patch: One that holds the subspace's basis, if that is less than all of the carrier.
     """
 
     u: fem.Function
@@ -86,3 +89,4 @@ class Equation(NamedTuple):
     solve_tolerance: float
     terms: ufl.Form | None = None
     conserved: Sequence[FloatArray] = ()
+    patch: Patch | None = None

@@ -10,13 +10,15 @@ import scipy.linalg
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
+from dolfinx_el.geometry.patch import Patch
 from dolfinx_el.parallel import anywhere, largest, total
-from dolfinx_el.solvers.assembly.cell_kernel import Action
+from dolfinx_el.solvers.assembly.cell_kernel import PatchAction
+from dolfinx_el.solvers.assembly.combination import combine
 from dolfinx_el.solvers.assembly.reduced import compile_form, local_vector
 from dolfinx_el.solvers.petsc.options import Settings
 from dolfinx_el.solvers.projection import project
 from dolfinx_el.solvers.timestepping.equation import Equation
-from dolfinx_el.solvers.timestepping.history import History, store
+from dolfinx_el.solvers.timestepping.history import History, Moments, store
 from dolfinx_el.solvers.timestepping.lagged_lu import BlowUp, LaggedLU, Stage
 from dolfinx_el.solvers.timestepping.multiplier import Deferred, Multiplier
 from dolfinx_el.solvers.timestepping.schemes import Step
@@ -34,7 +36,7 @@ class Past(NamedTuple):
     ages: Sequence[float]
     stages: Sequence[FloatArray]
     rates: Sequence[FloatArray]
-    multipliers: Sequence[Deferred]
+    multipliers: Sequence[Deferred | FloatArray]
 
 
 class Field:
@@ -48,6 +50,7 @@ class Field:
         multiplier: That of the subspace's constraints, if it is of interest.
 
     Attributes:
+        values: The DOFs of u.
         stages: u at the remembered stages, newest first.
         rates: ∂u/∂t at the last two.
         largest: The largest ‖u‖ so far, against which a step's error is measured.
@@ -67,12 +70,14 @@ class Field:
         self.stages = [fem.Function(space) for _ in range(STAGES)]
         self.rates = [fem.Function(space), fem.Function(space)]
         self.linear, self.largest = LaggedLU(equation, prefix, settings), 0.0
-        self._accepted: tuple[FloatArray, float] | None = None  # u and ‖u‖ after the last step
+        self.values, self._wind = self.u.x.array, equation.wind.x.array
+        self._stages, self._rates = ([f.x.array for f in fs] for fs in (self.stages, self.rates))
+        self._accepted: Past | None = None  # of which those functions hold a copy
         self._load, self._terms = np.zeros(0), compile_form(equation.terms)
         self._drive = 0.0  # about ‖M⁻¹b‖, which sets the level of round-off
         self.mass, masses = equation.operator.mass, equation.operator.mass_diagonal()
         self._scaling = np.divide(1, np.sqrt(masses), out=np.zeros_like(masses), where=masses > 0)
-        self._scratch = fem.Function(space)
+        self._moments = Moments(self.mass)
 
     def start(self, moments: FloatArray) -> None:
         """Set u to the member of the subspace whose M u is nearest a local vector."""
@@ -82,23 +87,19 @@ class Field:
         if anywhere(subspace.comm, residual := subspace.assemble(self.mass(u.x.array) - moments)):
             project(subspace, self.equation.operator.mass_matrix(subspace), residual, u, "u0_")
         self.stages[0].x.array[:] = u.x.array
-        self._accepted = u.x.array.copy(), self.norm(u.x.array)
-
-    def inner(self, a: FloatArray, b: FloatArray) -> float:
-        """Return the inner product that M defines."""
-        return float(total(self._subspace.comm, a @ self.mass(b)))
+        self.past([0.0])
 
     def norm(self, values: FloatArray) -> float:
         """Return the norm that M defines."""
-        return math.sqrt(abs(self.inner(values, values)))
+        return self._norm(values, self.mass(values))
 
     def is_overwritten(self, age: float) -> bool:
         """Return whether the user has changed u since the last step, whose stage has this age."""
-        comm, u, stage = self._subspace.comm, self.u.x.array, self.stages[0].x.array
+        comm, u, stage = self._subspace.comm, self.values, self._stages[0]
         if self._accepted:
-            return anywhere(comm, u != self._accepted[0])
+            return anywhere(comm, u != self._accepted.u)
         # After a restart, only the stage and its rate tell where that step ended.
-        change = u - (stage + age * self.rates[0].x.array)
+        change = u - (stage + age * self._rates[0])
         return largest(comm, change) > _TIGHTEST * largest(comm, [u, stage])
 
     def resume(self) -> None:
@@ -106,59 +107,76 @@ class Field:
         self._accepted = None
 
     def past(self, ages: Sequence[float]) -> Past:
-        """Return the state, given the ages of its stages."""
-        self._accepted = self._accepted or (self.u.x.array.copy(), self.norm(self.u.x.array))
-        stages, rates = ([f.x.array for f in fs] for fs in (self.stages[: len(ages)], self.rates))
+        """Return the state, given the ages of its stages. None of its arrays will ever change."""
+        if not self._accepted:
+            u, stages = self.values.copy(), [stage.copy() for stage in self._stages[: len(ages)]]
+            rates = [rate.copy() for rate in self._rates]
+            self._accepted = Past(u, self.norm(u), ages, stages, rates, ())
         multipliers = self.multiplier.history() if self.multiplier else ()
-        return Past(*self._accepted, ages, stages, rates, multipliers)
+        return self._accepted._replace(multipliers=multipliers)
 
     def accept(self, past: Past) -> None:
         """Make a step's end the present."""
-        self.rate.x.array[:] = History(past.ages, past.rates).newest(2).present()
-        store(past.rates, self.rates)
-        store(past.stages, self.stages)
-        self.u.x.array[:], self._accepted = past.u, (past.u, past.size)
+        self.values[:], self._accepted = past.u, past
+        self.rate.x.array[:] = History(past.ages[:2], past.rates).present()
+        store(past.rates, self._rates)
+        store(past.stages, self._stages)
         if self.multiplier:
             self.multiplier.accept(past.ages, past.multipliers)
 
+    def predict(self, nodes: History, ahead: float) -> FloatArray:
+        """Return the value that some of the past's values predict."""
+        return nodes.predict_cautiously(ahead, self._subspace.comm, self._moments)
+
     def advance(self, past: Past, nodes: History, step: Step) -> Past:
         """Solve for the stage, from the prediction in u, and leave the solution there."""
-        mass_factor, memory = step.scheme.formula(past.u, nodes, step.length)
+        self._moments.keep_only(past.u, *nodes.values)
+        mass_factor, weights, earlier = step.scheme.formula(past.u, nodes, step.length)
         reads_itself = self._read(step.stage_time)
         is_linear = not (reads_itself or self._terms)
-        inertia = self.mass(memory) + self.equation.operator.source(self.equation.wind.x.array)
+        loads = self.equation.operator.source(self._wind), self._load
+        known = combine(
+            [*weights, 1, 0 if reads_itself else 1], [*map(self._moments, earlier), *loads]
+        )
         lift = self._impose_or_lift(past.u, step)
-        wind, guess = self.equation.wind.x.array.copy(), self.u.x.array.copy()
-        residual = self._residual(mass_factor, wind, inertia, step if reads_itself else None)
+        guess = self.values.copy()
+        wind = guess if self.equation.wind is self.u else self._wind.copy()
+        residual = self._residual(mass_factor, wind, known, step if reads_itself else None)
+        # The residual outside the equation's patch serves only the multiplier, and can wait for it.
+        can_wait = is_linear and not (self.multiplier and self.multiplier.is_read)
+        patch = self.equation.patch if can_wait else None
         goal = self._goal(past.size, mass_factor, step)
         with np.errstate(over="ignore", invalid="ignore"):  # which BlowUp reports
-            stage = Stage(mass_factor, wind, guess, lift, residual, is_linear, goal)
+            stage = Stage(mass_factor, wind, guess, lift, residual, patch, is_linear, goal)
             y, imbalance = self.linear.solve(stage)
             if is_linear and self.equation.conserved:
-                self._conserve(y, (self._load + inertia) / mass_factor)
-            if not np.isfinite(size := self.norm(u := step.extend(past.u, y))):
+                self._conserve(y, known / mass_factor)
+            u = step.extend(past.u, y)
+            if not math.isfinite(size := self._norm(u, self._moments(u))):
                 raise BlowUp
-        self.u.x.array[:] = y
+        self.values[:] = y
         return Past(
             u,
             size,
-            [step.length - step.ahead, *(age + step.length for age in past.ages)][:STAGES],
+            [step.length - step.ahead, *[age + step.length for age in past.ages]][:STAGES],
             [y, *past.stages][:STAGES],
-            [mass_factor * y - memory, past.rates[0]],
+            [combine([mass_factor, *[-w for w in weights]], [y, *earlier]), past.rates[0]],
             [self.multiplier.defer(imbalance), past.multipliers[0]] if self.multiplier else (),
         )
 
     def steady_residual(self, t: float) -> FloatArray:
         """Return the residual without M ∂u/∂t, for the present u and the data of a time."""
         self._read(t)
-        wind = self.equation.wind.x.array
-        residual = self._residual(0.0, wind, self.equation.operator.source(wind), None)
-        return self._subspace.assemble(residual(self.u.x.array))
+        known = self.equation.operator.source(self._wind) + self._load
+        return self._subspace.assemble(self._residual(0.0, self._wind, known, None)(self.values))
 
     def significant(self, error: FloatArray, length: float) -> float:
         """Return the norm of a step's error, or 0 if it is round-off from a load like gravity."""
         size = self.norm(error)
         return size if size > 1e-12 * self._drive * length else 0.0
+
+    def _norm(self, values: FloatArray, moments: FloatArray) -> float:
+        return math.sqrt(abs(total(self._subspace.comm, values @ moments)))
 
     def _read(self, t: float) -> bool:
         """Bring K and b up to date, and return whether they depend on u."""
@@ -179,40 +197,42 @@ class Field:
         It is tiny if the part of it that the solve leaves is too small to matter. So it is for
         smooth data and short steps, which saves one application of the operator.
         """
-        constrained, values = self._scratch, step.extend(start, self.u.x.array)
-        constrained.x.array[:] = values
-        self._subspace.impose_constraints(constrained)
-        lift = constrained.x.array - values
+        values = step.extend(start, self.values)
+        lift = self._subspace.constrained(values) - values
         lacking, size = (largest(self._subspace.comm, v) for v in (lift, values))
         lift *= step.scheme.fraction
         left = lacking * (1 if step.is_exact else self.equation.solve_tolerance)
         if left > max(_precision(step), _EXACT) * size:
             return lift
-        self.u.x.array[:] += lift
+        self.values += lift
         return None
 
     def _residual(
         self, mass_factor: float, wind: FloatArray, known: FloatArray, rereading: Step | None
-    ) -> Action:
-        """Return the stage's residual as a function of y, given the part that the past fixes.
+    ) -> PatchAction:
+        """Return the stage's residual as a function of y, given the part that does not depend on y.
 
-        If the data depends on u, `rereading` is the step for which to read it at each y.
+        If the data depends on u, `rereading` is the step for which to read it at each y. The load
+        is then no part of `known`.
         """
         current = partial(self.equation.operator.action, mass_factor, wind, True)
-        fixed = None if rereading else current()
+        action = current()
 
-        def residual(y: FloatArray) -> FloatArray:
-            if rereading or self._terms:
-                self.u.x.array[:] = y
-            if rereading:
-                self._read(rereading.stage_time)
-            result = (fixed or current())(y)
-            if self._terms:
-                fem.assemble_vector(result, self._terms)
-            result -= self._load + known
+        def linear(u: FloatArray, patch: Patch | None = None) -> FloatArray:
+            result = action(u, patch)
+            result -= known
             return result
 
-        return residual
+        def nonlinear(u: FloatArray, patch: Patch | None = None) -> FloatArray:
+            nonlocal action
+            self.values[:] = u
+            if rereading:
+                self._read(rereading.stage_time)
+                action = current()
+            result = linear(u, patch) - (self._load if rereading else 0)
+            return fem.assemble_vector(result, self._terms) if self._terms else result
+
+        return nonlinear if rereading or self._terms else linear
 
     def _goal(
         self, size: float, mass_factor: float, step: Step

@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
-from dolfinx import fem
+from mpi4py import MPI
+
+import numpy as np
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.solvers.anderson import combine
+from dolfinx_el.parallel import total
+from dolfinx_el.solvers.assembly.combination import combine
 
 _CLOSEST = 0.2  # of a step: values that are closer in time would magnify each other's errors
 
@@ -30,12 +34,9 @@ class History(NamedTuple):
                 kept.append(index)
         return History([self.ages[i] for i in kept], [self.values[i] for i in kept])
 
-    def weights(self, ahead: float) -> list[float]:
+    def weights(self, ahead: float) -> Sequence[float]:
         """Return each value's weight in their polynomial, at a time ahead of the present."""
-        return [
-            math.prod((ahead + other) / (other - own) for other in self.ages if other != own)
-            for own in self.ages
-        ]
+        return _weights(tuple(self.ages), ahead)
 
     def predict(self, ahead: float) -> FloatArray:
         """Return the value of their polynomial at a time ahead of the present."""
@@ -46,25 +47,63 @@ class History(NamedTuple):
         return self.predict(0.0) if self.ages[0] else self.values[0]
 
     def predict_cautiously(
-        self, ahead: float, inner: Callable[[FloatArray, FloatArray], float]
+        self, ahead: float, comm: MPI.Comm, weigh: Callable[[FloatArray], FloatArray]
     ) -> FloatArray:
         """Predict, but leave out the highest degrees if their terms are larger than those below.
 
         That happens where the steps do not resolve the function, and they would only magnify noise.
+
+        Args:
+            ahead: The time ahead of the present.
+            comm: The ranks that share the values.
+            weigh: Defines the inner product, as the sum over the ranks of a @ weigh(b). It is
+                called only with the values themselves.
         """
-        if (count := len(self.ages)) < 3:
+        if len(self.ages) < 3:
             return self.predict(ahead)
-        higher, middle = (self.newest(n).predict(ahead) for n in (count, count - 1))
-        for n in range(count - 2, 0, -1):
-            added, added_below = higher - middle, middle - (lower := self.newest(n).predict(ahead))
-            # ‖a‖² − ‖b‖² = (a − b, a + b), which takes one product with the mass and not two.
-            if inner(added - added_below, added + added_below) <= 0:
-                return higher
-            higher, middle = middle, lower
+        for count in range(len(self.ages), 2, -1):
+            ages, values = some = self.newest(count)
+            difference, both = _last_terms(tuple(ages), ahead)  # ‖a‖² − ‖b‖² = (a − b, a + b)
+            if total(comm, combine(difference, values) @ combine(both, [*map(weigh, values)])) <= 0:
+                return some.predict(ahead)
         return self.values[0].copy()
 
 
-def store(values: Sequence[FloatArray], functions: Sequence[fem.Function]) -> None:
-    """Copy arrays into functions, the last first, since each may be a view of an earlier one."""
-    for index in reversed(range(len(values))):
-        functions[index].x.array[:] = values[index]
+class Moments:
+    """M v for the values v of a history, which must not change. Several steps need each one."""
+
+    def __init__(self, mass: Callable[[FloatArray], FloatArray]) -> None:
+        self._mass = mass
+        self._known: dict[int, tuple[FloatArray, FloatArray]] = {}  # v and M v, by the id of v
+
+    def __call__(self, values: FloatArray) -> FloatArray:
+        """Return M v, as a local vector."""
+        if id(values) not in self._known:
+            self._known[id(values)] = values, self._mass(values)
+        return self._known[id(values)][1]
+
+    def keep_only(self, *values: FloatArray) -> None:
+        """Forget those of all other values."""
+        self._known = {key: self._known[key] for key in map(id, values) if key in self._known}
+
+
+@lru_cache(maxsize=16)  # since steps of one length all have the same ages
+def _weights(ages: tuple[float, ...], ahead: float) -> tuple[float, ...]:
+    return tuple(
+        math.prod((ahead + other) / (other - own) for other in ages if other != own) for own in ages
+    )
+
+
+@lru_cache(maxsize=16)
+def _last_terms(ages: tuple[float, ...], ahead: float) -> tuple[list[float], list[float]]:
+    """Return the weights of a − b and of a + b, where a and b are what the last two values add."""
+    high, middle, low = (
+        np.array(_weights(ages[: len(ages) - n], ahead) + (0,) * n) for n in range(3)
+    )
+    return (high - 2 * middle + low).tolist(), (high - low).tolist()
+
+
+def store(values: Sequence[FloatArray], arrays: Sequence[FloatArray]) -> None:
+    """Copy values into as many arrays."""
+    for value, array in zip(values, arrays, strict=False):
+        array[:] = value

@@ -9,6 +9,7 @@ basis, so even a loose solve depends on the number of ranks no more than its gue
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,15 +17,16 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
+from dolfinx_el.geometry.patch import Patch
 from dolfinx_el.solvers.anderson import LEAST_GAIN, accelerate
-from dolfinx_el.solvers.assembly.cell_kernel import Action
+from dolfinx_el.solvers.assembly.cell_kernel import PatchAction
 from dolfinx_el.solvers.assembly.compiler import quick_form
 from dolfinx_el.solvers.assembly.reduced import ReducedForm, compile_form, local_matrix
 from dolfinx_el.solvers.inverse import Inverse
 from dolfinx_el.solvers.petsc.failures import explain_inexact, is_direct
 from dolfinx_el.solvers.petsc.options import LU, SHARED_LU, Options, Settings
 from dolfinx_el.solvers.timestepping.equation import Equation
-from dolfinx_el.solvers.timestepping.multiplier import Deferred
+from dolfinx_el.solvers.timestepping.multiplier import Imbalance
 
 _COST = 8  # of assembling and factorising, in iterations
 _LEAST_GAIN_OF_NEW = 2.5  # a new matrix that converges more slowly needs the terms between cells
@@ -51,6 +53,8 @@ class Stage(NamedTuple):
         guess: The prediction of y.
         lift: What the prediction lacks to meet the constraints, if more than round-off.
         residual: Gives the equation's residual as a local vector.
+        patch: Where the iteration is to work that out, if not everywhere. The residual must then
+            stay the same function after the step, so that the rest can be made up for.
         is_linear: Whether that is affine in y.
         goal: From the first correction's size, gives the size at which to stop, and the largest
             that round-off may excuse.
@@ -60,7 +64,8 @@ class Stage(NamedTuple):
     wind: FloatArray
     guess: FloatArray
     lift: FloatArray | None
-    residual: Action
+    residual: PatchAction
+    patch: Patch | None
     is_linear: bool
     goal: Callable[[float], tuple[float, float]]
 
@@ -123,7 +128,7 @@ class LaggedLU:
         self._matrices: dict[bool, ReducedForm] = {}  # only the one in use, by its `edges`
         defaults = SHARED_LU if subspace.comm.size > 1 else LU
         self.inverse = Inverse([subspace], Options(prefix, defaults, settings))
-        self._factorised: Action | None = None
+        self._factorised: PatchAction | None = None
 
     def restore(self, tally: Tally) -> None:
         """Go on with the factorisation that a tally describes, of `wind` as it will then be."""
@@ -134,7 +139,7 @@ class LaggedLU:
         if self._equation.operator.has_changed():
             self._factorised = None
 
-    def solve(self, stage: Stage) -> tuple[FloatArray, Deferred]:
+    def solve(self, stage: Stage) -> tuple[FloatArray, Imbalance]:
         """Return the solution, and its assembled residual, which vanishes on the subspace.
 
         Raises:
@@ -152,7 +157,7 @@ class LaggedLU:
             self.restore(Tally())
             raise
 
-    def _attempts(self, stage: Stage) -> Iterator[tuple[FloatArray, Deferred | None]]:
+    def _attempts(self, stage: Stage) -> Iterator[tuple[FloatArray, Imbalance | None]]:
         """Try the old matrix if it pays, a new one, one with edge terms, and Newton's method."""
         if self.tally.pays_for(stage.mass_factor):
             yield self._iterate(stage)
@@ -165,25 +170,32 @@ class LaggedLU:
             if not stage.is_linear:
                 stage = stage._replace(guess=attempt[0], lift=None)
 
-    def _iterate(self, stage: Stage) -> tuple[FloatArray, Deferred | None]:
+    def _iterate(self, stage: Stage) -> tuple[FloatArray, Imbalance | None]:
         """Return the best iterate, with its residual if it has met the goal."""
         factorised, subspace = self._factorise(), self._equation.subspace
-        assemble, residual, lift = subspace.assemble, np.zeros(0), stage.lift
+        assemble, lift, patch = subspace.assemble, stage.lift, stage.patch
+        start = point = residual = np.zeros(len(stage.guess))
+        # Only a lift can take the corrections outside the equation's patch.
+        spanned = self._equation.patch if lift is None else None
+        mass = partial(self._equation.operator.mass, patch=spanned)
 
         def correct(change: FloatArray) -> FloatArray:
-            nonlocal residual, lift
-            residual = stage.residual(stage.guess + change)
+            nonlocal point, residual, lift
+            # The guess itself may be the wind too, which the kernel then evaluates only once.
+            point = stage.guess if change is start else stage.guess + change
+            residual = stage.residual(point, patch)
             if lift is None:
                 return -self.inverse(assemble(residual))
             # The lift is rough, and depends on the partition. A solve removes that part of it
             # exactly only if it is the factorised matrix that has been applied to it.
-            correction, lift = lift - self.inverse(assemble(residual + factorised(lift))), None
+            lifted = assemble(residual + factorised(lift, patch))
+            correction, lift = lift - self.inverse(lifted), None
             return correction
 
         is_new = not self.tally.solves
         gain = _LEAST_GAIN_OF_NEW if is_new and stage.is_linear else LEAST_GAIN
-        start, best = np.zeros_like(stage.guess), None
-        for last in accelerate(subspace.comm, correct, start, self._equation.operator.mass, gain):
+        best = None
+        for last in accelerate(subspace.comm, correct, start, mass, gain):
             wanted, excused = stage.goal(last.sizes[0])
             best = last if best is None or last.size < best.size else best
             if last.size <= wanted:
@@ -194,23 +206,29 @@ class LaggedLU:
         if not last.size <= (excused if is_new else wanted):
             return stage.guess + (best.x + best.correction), None
         self.tally.record(stage.mass_factor, len(last.sizes))
-        y = stage.guess + (last.x + last.correction)
-        return y, lambda: assemble(residual + factorised(last.correction))
+        make_up = stage.residual if patch else None  # any other would keep its owner alive
 
-    def _factorise(self) -> Action:
+        def imbalance(wanted: Patch | None) -> FloatArray:
+            is_covered = patch and wanted and wanted.size <= patch.size
+            before = make_up(point, wanted) if make_up and not is_covered else residual
+            return assemble(before + factorised(last.correction, wanted))
+
+        return stage.guess + (last.x + last.correction), imbalance
+
+    def _factorise(self) -> PatchAction:
         """Have the solver hold the matrix that the tally describes, and return its action."""
         if self._factorised is None:
             equation, edges = self._equation, bool(self.tally.edges)
             self._mass_factor.value = self.tally.shift
             if self._compiled_jacobian:
                 equation.u.x.array[:] = self.point.x.array
-            operator, given = equation.operator, (self.tally.shift, self.wind.x.array)
+            operator, given = equation.operator, (self.tally.shift, self.wind.x.array.copy())
             in_cells = operator.cell_matrices(*given, equation.subspace.used_dofs)
             self.inverse.solver.setOperators(self._matrix(edges).assemble(in_cells))
             self._factorised = linear = operator.action(*given, edges)
             if self._compiled_jacobian:
                 jacobian = local_matrix(self._compiled_jacobian)
-                self._factorised = lambda y: linear(y) + jacobian @ y
+                self._factorised = lambda u, patch=None: linear(u, patch) + jacobian @ u
         return self._factorised
 
     def _matrix(self, edges: bool) -> ReducedForm:

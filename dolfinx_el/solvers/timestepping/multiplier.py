@@ -1,13 +1,22 @@
 """The pressure of a flow in time, which the steps do not need, and so compute only on demand."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
+from dolfinx_el.geometry.patch import Patch
 from dolfinx_el.solvers.timestepping.history import History, store
 
-type Deferred = Callable[[], FloatArray]
+type Imbalance = Callable[[Patch | None], FloatArray]  # gives an assembled residual in a patch
+
+
+class Deferred(NamedTuple):
+    """A stage's multiplier, as the residual that it balances, and the factor of that residual."""
+
+    imbalance: Imbalance
+    scale: float
 
 
 class Multiplier:
@@ -17,6 +26,9 @@ class Multiplier:
         function: Takes the present value.
         recover: Fills a function with the multiplier, from the carrier's assembled residual.
         scale: By which the equation has been divided.
+
+    Attributes:
+        is_read: Whether it has been computed after any step, and so is likely to be after the next.
     """
 
     def __init__(
@@ -27,44 +39,48 @@ class Multiplier:
     ) -> None:
         self._now, self._recover, self._scale = function, recover, scale
         self._scratch, *self._stages = (fem.Function(function.function_space) for _ in range(3))
-        self._pending: tuple[Sequence[float], Sequence[Deferred]] | None = None
+        self._pending: tuple[Sequence[float], Sequence[Deferred | FloatArray]] | None = None
         # To compute it is collective, and a script may well read it on one rank only.
-        self._is_wanted = function.function_space.mesh.comm.size > 1
+        self._is_shared = self.is_read = function.function_space.mesh.comm.size > 1
 
     def share(self) -> list[fem.Function]:
         """Return the functions for now and for the stages, and keep them current from here on.
 
         Whoever holds one, such as a form or a writer, can read it without our knowing.
         """
-        self._is_wanted = True
+        self._is_shared = True
         self.update()
         return [self._now, *self._stages]
 
-    def defer(self, residual: Deferred) -> Deferred:
-        """Return a stage's multiplier, to be computed when it is called."""
-        scale, recover, scratch = float(self._scale), self._recover, self._scratch
+    def defer(self, imbalance: Imbalance) -> Deferred:
+        """Return a stage's multiplier, to be computed if it is read."""
+        return Deferred(imbalance, float(self._scale))
 
-        def compute() -> FloatArray:
-            recover(scale * residual(), scratch)
-            return scratch.x.array.copy()
-
-        return compute
-
-    def history(self) -> Sequence[Deferred]:
+    def history(self) -> Sequence[Deferred | FloatArray]:
         """Return the values at the last stages, newest first."""
-        return self._pending[1] if self._pending else [p.x.array.copy for p in self._stages]
+        return self._pending[1] if self._pending else [p.x.array.copy() for p in self._stages]
 
-    def accept(self, ages: Sequence[float], history: Sequence[Deferred]) -> None:
+    def accept(self, ages: Sequence[float], history: Sequence[Deferred | FloatArray]) -> None:
         """Take the stages of a new step."""
         self._pending = ages, history
-        if self._is_wanted:
+        if self._is_shared:
             self.update()
+
+    def deferred(self) -> Deferred | None:
+        """Return the present value, if it is that of a stage and has yet to be computed."""
+        if self._pending and self._pending[0][0] == 0:
+            return next(p for p in self._pending[1] if isinstance(p, Deferred))
+        return None
 
     def update(self) -> None:
         """Compute what has been deferred."""
         if self._pending:
             ages, history = self._pending
-            values = [compute() for compute in history]
+            values = [self._compute(p) if isinstance(p, Deferred) else p for p in history]
             self._now.x.array[:] = History(ages, values).newest(2).present()
-            store(values, self._stages)
-            self._pending = None
+            store(values, [p.x.array for p in self._stages])
+            self._pending, self.is_read = None, True
+
+    def _compute(self, deferred: Deferred) -> FloatArray:
+        self._recover(deferred.scale * deferred.imbalance(None), self._scratch)
+        return self._scratch.x.array.copy()

@@ -2,12 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import mul
 from typing import NamedTuple
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.solvers.anderson import combine
 from dolfinx_el.solvers.timestepping.history import History
 
 # An error estimate counts no age as more than this many times what it is with even steps. Else it
@@ -16,10 +16,11 @@ _STALEST = 2
 
 
 class Formula(NamedTuple):
-    """If u is y at a step's stage, then ∂u/∂t there is mass_factor y − memory."""
+    """If u is y at a step's stage, then ∂u/∂t there is mass_factor y − Σ weights × values."""
 
     mass_factor: float
-    memory: FloatArray
+    weights: Sequence[float]
+    values: Sequence[FloatArray]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,8 +102,7 @@ class BackwardDifferences(Scheme):
         """Return the formula of the scheme's order, or of the highest that the nodes allow."""
         nodes = nodes.newest(self.order)
         slopes = [1 / (length + age) for age in nodes.ages]
-        weights = map(mul, slopes, nodes.weights(length))
-        return Formula(sum(slopes), combine(weights, nodes.values))
+        return Formula(sum(slopes), [*map(mul, slopes, nodes.weights(length))], nodes.values)
 
     def error(
         self, nodes: History, rates: History, length: float, y: FloatArray, rate: FloatArray
@@ -122,7 +122,7 @@ class Midpoint(Scheme):
 
     def formula(self, u: FloatArray, nodes: History, length: float) -> Formula:
         """Return the central difference."""
-        return Formula(2 / length, 2 / length * u)
+        return Formula(2 / length, [2 / length], [u])
 
     def error(
         self, nodes: History, rates: History, length: float, y: FloatArray, rate: FloatArray

@@ -35,7 +35,7 @@ class StepControl:
             RuntimeError: If the step fails or collapses. The stepper is then as it was.
         """
         longest, afresh, dt = self.longest, False, checked_step(dt)
-        scales = [field.largest or field.norm(field.u.x.array) for field in stepper.fields]
+        scales = [field.largest or field.norm(field.values) for field in stepper.fields]
         while True:
             if tolerance and longest and dt < max(_COLLAPSED * longest, 1e-13 * abs(t)):
                 raise RuntimeError(

@@ -110,7 +110,7 @@ class Stepper:
         if any(field.is_overwritten(self.ages[0]) for field in self.fields):
             for field in self.fields:
                 field.u.x.scatter_forward()
-                field.stages[0].x.array[:] = field.u.x.array
+                field.stages[0].x.array[:] = field.values
             self.resume(self.steps, [0.0])
         return [field.past(self.ages) for field in self.fields]
 
@@ -151,8 +151,7 @@ class Stepper:
         """Predict all the fields, read their conditions at the step's end, and solve for each."""
         fields = self.fields
         guesses = [
-            values.predict_cautiously(step.ahead, field.inner)
-            for field, values in zip(fields, nodes, strict=True)
+            field.predict(values, step.ahead) for field, values in zip(fields, nodes, strict=True)
         ]
         self._show([step.extend(past.u, y) for past, y in zip(pasts, guesses, strict=True)])
         for field in fields:
@@ -191,7 +190,7 @@ class Stepper:
     def _show(self, values: Sequence[FloatArray]) -> None:
         """Put values into the fields' functions, where the data and the user see them."""
         for field, array in zip(self.fields, values, strict=True):
-            field.u.x.array[:] = array
+            field.values[:] = array
 
 
 def _nodes(pasts: Sequence[Past], scheme: Scheme, length: float, most: int) -> list[History]:
