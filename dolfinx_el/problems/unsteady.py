@@ -129,7 +129,7 @@ class UnsteadyNavierStokesProblem(Forces):
             solve_tolerance=_SOLVE_TOLERANCES[V.family.order > 2],
             patch=Patch(boundary.triangulation, subspace.used_dofs),
         )
-        flow.multiplier = self._pressure = Multiplier(flow.p, subspace.recover_pressure, fluid.rho)
+        flow.multiplier = self._pressure = Multiplier(flow.p, subspace, fluid.rho)
         velocity = Field(
             equation, petsc_options_prefix, petsc_options, flow.acceleration, self._pressure
         )

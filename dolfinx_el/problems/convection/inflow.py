@@ -27,6 +27,7 @@ from dolfinx_el.spaces.function_space import FunctionSpace
 
 # The kinds of boundary facet. A default Traction is either of the last two.
 _KINDS = _OTHER, _INLET, _BACKFLOW, _PRESSURE, _CHANNEL_END, _OPEN = 1, 2, 3, 4, 5, 6
+_DRAGGING = {_BACKFLOW, _PRESSURE, _CHANNEL_END}  # those that exert a force on entering fluid
 _PENALTY = 10  # with less, pulsating inflow drifts sideways; more stiffens Newton's method
 _STRETCH = 0.1  # weighs ∂ₙuₙ at first order: more makes unresolved wall layers unstable
 _PECLET_PER_ORDER = 2  # up to this a h / ν times the element's order, viscosity needs no help
@@ -73,7 +74,7 @@ class Inflow:
         self.inlet_data, self.enters_squarely = fem.Function(space), True
         self._is_at_risk = space.family.order == 1 and _OPEN in self._present
         self._has_warned = False
-        self._samplers: dict[Expr, Sampler] = {}
+        self._samplers: dict[tuple[fem.Function, int], Sampler] = {}  # by the kind of side
 
     def update(self) -> None:
         """Read the inlets' current velocities."""
@@ -120,9 +121,9 @@ class Inflow:
         triangulation = self._triangulation
         values = np.zeros((2, len(self._kinds), len(ref.EDGE_WEIGHTS)))
         if anywhere(triangulation.comm, selected & (self._kinds >= _BACKFLOW)):
-            for kind, drag in self._drags(u, u).items():
+            for kind in sorted(self._present & _DRAGGING):
                 if anywhere(triangulation.comm, some := selected & (self._kinds == kind)):
-                    values[:, some] = -self._sample(drag, triangulation.boundary[some])
+                    values[:, some] = -self._sampler(u, kind).on_sides(triangulation.boundary[some])
         return values
 
     @contextmanager
@@ -145,10 +146,10 @@ class Inflow:
 
     def unevenness(self, u: fem.Function) -> float:
         """Return ∫ e h² |∇u|² over ∫ |u·n| |u|², on the open sides that end no channel."""
-        triangulation, (n, h, _, excess) = self._triangulation, self._scales(u)
-        uneven = excess * h**2 * ufl.inner(ufl.grad(u), ufl.grad(u))
-        sides = triangulation.boundary[self._kinds == _OPEN]
-        values = self._sample(ufl.as_vector([uneven, abs(ufl.dot(u, n)) * ufl.dot(u, u)]), sides)
+        triangulation = self._triangulation
+        values = self._sampler(u, _OPEN).on_sides(
+            sides := triangulation.boundary[self._kinds == _OPEN]
+        )
         sums = np.sum(values * triangulation.line_weights(sides), axis=(1, 2))
         part, whole = total(triangulation.comm, sums)
         return float(part / whole) if whole else 0.0
@@ -164,7 +165,7 @@ class Inflow:
 
     def _drags(self, w: fem.Function, u: Expr) -> dict[int, Expr]:
         """Return the force per length and density that holds entering fluid back, by kind."""
-        if not (kinds := sorted(self._present & {_BACKFLOW, _PRESSURE, _CHANNEL_END})):
+        if not (kinds := sorted(self._present & _DRAGGING)):
             return {}
         n, h, a, excess = self._scales(w)
         sideways = _PENALTY * ufl.dot(u, ufl.perp(n)) * ufl.perp(n)
@@ -179,10 +180,17 @@ class Inflow:
         }
         return {kind: drags[kind] for kind in kinds}
 
-    def _sample(self, vector: Expr, sides: IntArray) -> FloatArray:
-        if vector not in self._samplers:
-            self._samplers[vector] = Sampler(self._triangulation, vector, (2,), "The inflow")
-        return self._samplers[vector].on_sides(sides)
+    def _sampler(self, u: fem.Function, kind: int) -> Sampler:
+        """Return the drag on a kind of side, or on open ones the integrands of `unevenness`."""
+        if (u, kind) not in self._samplers:
+            if kind == _OPEN:
+                n, h, _, excess = self._scales(u)
+                uneven = excess * h**2 * ufl.inner(ufl.grad(u), ufl.grad(u))
+                vector = ufl.as_vector([uneven, abs(ufl.dot(u, n)) * ufl.dot(u, u)])
+            else:
+                vector = self._drags(u, u)[kind]
+            self._samplers[u, kind] = Sampler(self._triangulation, vector, (2,), "The inflow")
+        return self._samplers[u, kind]
 
 
 def _classify(boundary: Boundary, order: int) -> IntArray:

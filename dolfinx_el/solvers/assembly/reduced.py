@@ -160,9 +160,9 @@ def _multiply(
     target: FloatArray,
 ) -> None:
     """Form y = product(x), where the vectors lie over the starts of two arrays and copy nothing."""
-    x.placeArray(source[: x.getLocalSize()])
-    y.placeArray(target[: y.getLocalSize()])
     try:
+        x.placeArray(source[: x.getLocalSize()])
+        y.placeArray(target[: y.getLocalSize()])
         product(x, y)
     finally:
         x.resetArray()

@@ -76,7 +76,7 @@ class Equation(NamedTuple):
             few times the scheme's.
         terms: N, a form that is linear in its test function.
         conserved: M-orthogonal members z of the subspace on which K and C vanish as tests.
-        patch: One that holds the subspace's basis, if that is less than all of the carrier.
+        patch: All the cells, with the DOFs that the subspace's basis has, if it lacks any.
     """
 
     u: fem.Function

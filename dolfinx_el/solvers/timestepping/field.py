@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,7 @@ class Field:
         values: The DOFs of u.
         stages: u at the remembered stages, newest first.
         rates: ∂u/∂t at the last two.
+        is_shared: Whether the user has been given those functions, and so may write to them.
         largest: The largest ‖u‖ so far, against which a step's error is measured.
     """
 
@@ -73,6 +75,7 @@ class Field:
         self.values, self._wind = self.u.x.array, equation.wind.x.array
         self._stages, self._rates = ([f.x.array for f in fs] for fs in (self.stages, self.rates))
         self._accepted: Past | None = None  # of which those functions hold a copy
+        self.is_shared = False
         self._load, self._terms = np.zeros(0), compile_form(equation.terms)
         self._drive = 0.0  # about ‖M⁻¹b‖, which sets the level of round-off
         self.mass, masses = equation.operator.mass, equation.operator.mass_diagonal()
@@ -108,12 +111,13 @@ class Field:
 
     def past(self, ages: Sequence[float]) -> Past:
         """Return the state, given the ages of its stages. None of its arrays will ever change."""
-        if not self._accepted:
-            u, stages = self.values.copy(), [stage.copy() for stage in self._stages[: len(ages)]]
-            rates = [rate.copy() for rate in self._rates]
-            self._accepted = Past(u, self.norm(u), ages, stages, rates, ())
-        multipliers = self.multiplier.history() if self.multiplier else ()
-        return self._accepted._replace(multipliers=multipliers)
+        past = self._accepted
+        if not past:
+            past = self._accepted = Past(u := self.values.copy(), self.norm(u), ages, (), (), ())
+        if self.is_shared or not past.stages:
+            stages = _snapshots(self._stages[: len(ages)], past.stages)
+            past = past._replace(stages=stages, rates=_snapshots(self._rates, past.rates))
+        return past._replace(multipliers=self.multiplier.history() if self.multiplier else ())
 
     def accept(self, past: Past) -> None:
         """Make a step's end the present."""
@@ -134,10 +138,8 @@ class Field:
         mass_factor, weights, earlier = step.scheme.formula(past.u, nodes, step.length)
         reads_itself = self._read(step.stage_time)
         is_linear = not (reads_itself or self._terms)
-        loads = self.equation.operator.source(self._wind), self._load
-        known = combine(
-            [*weights, 1, 0 if reads_itself else 1], [*map(self._moments, earlier), *loads]
-        )
+        loads = [self.equation.operator.source(self._wind)] + [self._load] * (not reads_itself)
+        known = combine([*weights, *[1.0] * len(loads)], [*map(self._moments, earlier), *loads])
         lift = self._impose_or_lift(past.u, step)
         guess = self.values.copy()
         wind = guess if self.equation.wind is self.u else self._wind.copy()
@@ -254,6 +256,14 @@ class Field:
             weights = self.mass(z)
             gap, mass = total(self._subspace.comm, [z @ moments - weights @ y, weights @ z])
             y += gap / mass * z
+
+
+def _snapshots(arrays: Sequence[FloatArray], earlier: Sequence[FloatArray]) -> list[FloatArray]:
+    """Return copies of some arrays. An earlier copy serves again if it is still right."""
+    pairs = zip(arrays, chain(earlier, repeat(None)), strict=False)
+    return [
+        old if old is not None and np.array_equal(old, new) else new.copy() for new, old in pairs
+    ]
 
 
 def _precision(step: Step) -> float:

@@ -53,8 +53,8 @@ class Stage(NamedTuple):
         guess: The prediction of y.
         lift: What the prediction lacks to meet the constraints, if more than round-off.
         residual: Gives the equation's residual as a local vector.
-        patch: Where the iteration is to work that out, if not everywhere. The residual must then
-            stay the same function after the step, so that the rest can be made up for.
+        patch: The equation's own, if the iteration is to work that out only there. The residual
+            must then stay the same function after the step, so that the rest can be made up.
         is_linear: Whether that is affine in y.
         goal: From the first correction's size, gives the size at which to stop, and the largest
             that round-off may excuse.
@@ -206,12 +206,12 @@ class LaggedLU:
         if not last.size <= (excused if is_new else wanted):
             return stage.guess + (best.x + best.correction), None
         self.tally.record(stage.mass_factor, len(last.sizes))
-        make_up = stage.residual if patch else None  # any other would keep its owner alive
+        again = stage.residual if patch else None  # any other would keep its owner alive
 
-        def imbalance(wanted: Patch | None) -> FloatArray:
-            is_covered = patch and wanted and wanted.size <= patch.size
-            before = make_up(point, wanted) if make_up and not is_covered else residual
-            return assemble(before + factorised(last.correction, wanted))
+        def imbalance(where: Patch | None) -> FloatArray:
+            is_known = patch and where and where.size <= patch.size
+            before = again(point, where) if again and not is_known else residual
+            return assemble(before + factorised(last.correction, where))
 
         return stage.guess + (last.x + last.correction), imbalance
 

@@ -8,6 +8,7 @@ from dolfinx import fem
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.geometry.patch import Patch
 from dolfinx_el.solvers.timestepping.history import History, store
+from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 
 type Imbalance = Callable[[Patch | None], FloatArray]  # gives an assembled residual in a patch
 
@@ -24,7 +25,7 @@ class Multiplier:
 
     Args:
         function: Takes the present value.
-        recover: Fills a function with the multiplier, from the carrier's assembled residual.
+        subspace: The field's, which recovers the multiplier from a residual.
         scale: By which the equation has been divided.
 
     Attributes:
@@ -32,12 +33,9 @@ class Multiplier:
     """
 
     def __init__(
-        self,
-        function: fem.Function,
-        recover: Callable[[FloatArray, fem.Function], None],
-        scale: fem.Constant,
+        self, function: fem.Function, subspace: DivergenceFreeSubspace, scale: fem.Constant
     ) -> None:
-        self._now, self._recover, self._scale = function, recover, scale
+        self._now, self._subspace, self._scale = function, subspace, scale
         self._scratch, *self._stages = (fem.Function(function.function_space) for _ in range(3))
         self._pending: tuple[Sequence[float], Sequence[Deferred | FloatArray]] | None = None
         # To compute it is collective, and a script may well read it on one rank only.
@@ -68,9 +66,10 @@ class Multiplier:
 
     def deferred(self) -> Deferred | None:
         """Return the present value, if it is that of a stage and has yet to be computed."""
-        if self._pending and self._pending[0][0] == 0:
-            return next(p for p in self._pending[1] if isinstance(p, Deferred))
-        return None
+        if not self._pending:
+            return None
+        (age, *_), (newest, *_) = self._pending
+        return newest if age == 0 and isinstance(newest, Deferred) else None
 
     def update(self) -> None:
         """Compute what has been deferred."""
@@ -82,5 +81,7 @@ class Multiplier:
             self._pending, self.is_read = None, True
 
     def _compute(self, deferred: Deferred) -> FloatArray:
-        self._recover(deferred.scale * deferred.imbalance(None), self._scratch)
+        subspace = self._subspace
+        with subspace.triangulation.map.restored(subspace.space.mesh):  # in case it has moved since
+            subspace.recover_pressure(deferred.scale * deferred.imbalance(None), self._scratch)
         return self._scratch.x.array.copy()

@@ -23,6 +23,7 @@ def fields(stepper: Stepper) -> dict[str, fem.Function]:
     others = {}
     for index, field in enumerate(stepper.fields):
         name, rate = (f"field {index}", f"rate {index}") if index else ("velocity", "acceleration")
+        field.is_shared = True
         histories |= {name: [field.u, *field.stages], rate: [field.rate, *field.rates]}
         if field.multiplier:
             histories["pressure"] = field.multiplier.share()

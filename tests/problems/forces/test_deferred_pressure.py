@@ -123,3 +123,23 @@ def test_the_lift_is_the_transpose_of_the_pressure_on_any_partition(is_open, see
         assert mesh.comm.allreduce(-residual @ (z * V.dofs.owned)) == pytest.approx(
             expected, abs=1e-10
         )
+
+
+def test_a_late_pressure_is_that_of_the_mesh_as_it_was():
+    read, unread = (ring("E3", is_open=True) for _ in range(2))
+    held = read.p
+    for flow in (read, unread):
+        list(flow.run(0.3, progress=False))
+    unread.V.mesh.geometry.x[:] *= 2
+    np.testing.assert_allclose(unread.p.x.array, held.x.array, rtol=0, atol=1e-11)
+    np.testing.assert_array_equal(unread.V.mesh.geometry.x, 2 * read.V.mesh.geometry.x)
+
+
+def test_the_force_on_an_opening_compiles_its_terms_only_once():
+    flow, counts = ring("EQ", is_open=True), []
+    with mock.patch.object(fem, "Expression", side_effect=fem.Expression) as compiled:
+        for _ in flow.run(0.2, progress=False):
+            flow.force(everywhere)
+            counts.append(compiled.call_count)
+    assert counts[0] > 0
+    assert counts == counts[:1] * 4

@@ -364,6 +364,19 @@ def test_a_velocity_that_the_user_overwrites_starts_a_new_run():
     assert probe(reused) == pytest.approx(probe(fresh), rel=1e-4)
 
 
+def test_an_earlier_stage_that_the_user_overwrites_counts_as_if_it_had_been_restored():
+    written, restored, untouched = flows = [moving_vortex(meshes.square(3), 0.05) for _ in range(3)]
+    for flow in flows:
+        finish(flow, 0.2)
+    for flow in (written, restored):
+        flow.fields["velocity at stage 1"].x.array[:] *= 0.5
+    restored.clock = restored.clock
+    for flow in flows:
+        flow.step()
+    assert probe(written) == pytest.approx(probe(restored), rel=1e-9)
+    assert probe(written) != pytest.approx(probe(untouched), rel=1e-3)
+
+
 @pytest.mark.parametrize("owners", meshes.PARTITIONS.values(), ids=list(meshes.PARTITIONS))
 def test_ghosts_equal_their_owners_on_every_rank_so_a_scatter_overwrites_nothing(owners):
     flow = stirred(meshes.square(5, owners=owners), 0.1, element="EQ", scheme="bdf3")
