@@ -35,6 +35,7 @@ class _Part(NamedTuple):
         start: Where it begins.
         size: How many.
         vector: DOLFINx's link between the ranks' copies, if there can be any.
+        linked: The entries that have any copy, which are all that the vector need hold.
         members: The entries that this rank owns in DOLFINx's eyes, of those that a seam ties.
         sets: The set of tied entries to which each of them belongs.
         set_count: The number of sets on all ranks.
@@ -43,6 +44,7 @@ class _Part(NamedTuple):
     start: int
     size: int
     vector: la.Vector | None = None
+    linked: IntArray = np.zeros(0, dtype=int)
     members: IntArray = np.zeros(0, dtype=int)
     sets: IntArray = np.zeros(0, dtype=int)
     set_count: int = 0
@@ -64,7 +66,10 @@ class Exchange:
         self.owned: BoolArray = np.repeat([True, False], block_size * np.array(counts))
         self._parts: list[_Part] = []
         if index_map and comm.size > 1:
-            self._parts = [_Part(0, self.size, la.vector(index_map, block_size))]
+            vector = la.vector(index_map, block_size)
+            vector.array[:] = ~self.owned
+            vector.scatter_reverse(la.InsertMode.add)
+            self._parts = [_Part(0, self.size, vector, np.flatnonzero(vector.array))]
 
     @classmethod
     def private(cls, comm: MPI.Comm, size: int) -> "Exchange":
@@ -90,6 +95,7 @@ class Exchange:
         result.owned = self.owned.copy()
         result.owned[members] = numbers == total(self.comm, last, MPI.MAX)[result.sets[members]]
         (part,) = self._parts or [_Part(0, self.size)]
+        part = part._replace(linked=np.union1d(part.linked, members))
         result._parts = [part._replace(members=members, sets=result.sets[members], set_count=count)]
         return result
 
@@ -132,10 +138,10 @@ class Exchange:
 
     def _scatter(self, result: FloatArray, add: bool) -> FloatArray:
         """Make an array consistent in place, and return it."""
-        for start, size, vector, members, sets, set_count in self._parts:
+        for start, size, vector, linked, members, sets, set_count in self._parts:
             part = result[start : start + size]
             if vector:
-                vector.array[:] = part
+                vector.array[linked] = part[linked]
                 if add:
                     vector.scatter_reverse(la.InsertMode.add)
             shared = vector.array if vector else part
@@ -148,7 +154,7 @@ class Exchange:
                 shared[members] = total(self.comm, sum_by_index(sets, counted, set_count))[sets]
             if vector:
                 vector.scatter_forward()
-                part[:] = vector.array
+                part[linked] = vector.array[linked]
         return result
 
 
