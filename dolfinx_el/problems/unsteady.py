@@ -28,6 +28,7 @@ from dolfinx_el.problems.scalars.scalar import Scalar, checked_scalars
 from dolfinx_el.problems.scalars.transport import ScalarTransport
 from dolfinx_el.solvers.assembly.watched import terminals
 from dolfinx_el.solvers.petsc.options import Settings
+from dolfinx_el.solvers.projection import smooth_unit_flows
 from dolfinx_el.solvers.timestepping import saved_state
 from dolfinx_el.solvers.timestepping.equation import Equation
 from dolfinx_el.solvers.timestepping.field import Field
@@ -114,6 +115,8 @@ class UnsteadyNavierStokesProblem(Forces):
         assert inertia
         self.u, subspace = flow.u, DivergenceFreeSubspace(V, boundary.essential)
         flow.subspace = subspace
+        if boundary.fluxes:
+            smooth_unit_flows(subspace, fluid.mass)
 
         me = weakref.proxy(self)  # so that dropping the problem frees it at once
         equation = Equation(  # the momentum equation, over the density

@@ -1,4 +1,6 @@
-"""Projections that make initial values and guesses meet the conditions and div u = 0."""
+"""Projections onto a subspace, mostly so that initial values and guesses meet its constraints."""
+
+from collections.abc import Sequence
 
 from petsc4py import PETSc
 
@@ -19,13 +21,18 @@ def project(
     subspace: Subspace, matrix: PETSc.Mat, residual: FloatArray, u: fem.Function, prefix: str
 ) -> None:
     """Correct u by one solve for its residual. The matrix must be definite, and is destroyed."""
-    inverse = Inverse([subspace], Options(prefix, CHOLESKY, None))
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
-    inverse.solver.setOperators(matrix)
-    u.x.array[:] -= inverse(residual)
-    inverse.solver.destroy()
-    matrix.destroy()
+    u.x.array[:] -= _solve(subspace, matrix, [residual], prefix)[0]
     subspace.impose_constraints(u)
+
+
+def smooth_unit_flows(subspace: DivergenceFreeSubspace, mass: CellForm) -> None:
+    """Give the subspace's `unit_flows` the least L² norm, so that they depend on no partition.
+
+    That matters if they are to test a residual that does not quite vanish on Z, as in time.
+    """
+    matrix = ReducedForm(None, subspace, subspace).assemble(mass.matrices(subspace.used_dofs))
+    moments = [subspace.assemble(mass(z)) for z in subspace.unit_flows]
+    subspace.unit_flows[:] -= _solve(subspace, matrix, moments, "unit_flows_")
 
 
 def impose_by_projection(subspace: Subspace, u: fem.Function) -> None:
@@ -48,3 +55,16 @@ def impose_by_projection(subspace: Subspace, u: fem.Function) -> None:
         form = CellForm(kernel, np.multiply.outer(ONE, product))
         matrix = ReducedForm(None, subspace, subspace).assemble(form.matrices(subspace.used_dofs))
         project(subspace, matrix, subspace.assemble(form(change.x.array)), u, "guess_")
+
+
+def _solve(
+    subspace: Subspace, matrix: PETSc.Mat, residuals: Sequence[FloatArray], prefix: str
+) -> list[FloatArray]:
+    """Return the solutions with a definite matrix, which is then destroyed."""
+    inverse = Inverse([subspace], Options(prefix, CHOLESKY, None))
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    inverse.solver.setOperators(matrix)
+    solutions = list(map(inverse, residuals))
+    inverse.solver.destroy()
+    matrix.destroy()
+    return solutions

@@ -40,7 +40,7 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         self._fluxes = fluxes_among(bcs)
         if self._fluxes:
             self._flux_values = np.zeros_like(self._fluxes.values)
-            self._streams, self._unit_flows = hold_fluxes(
+            self._streams, self._unit_fluxes = hold_fluxes(
                 self.triangulation, find_stream_functions(self.divergence), self._fluxes.entrances
             )
 
@@ -111,7 +111,7 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         if self._fluxes:
             entering = -(fluxes * triangulation.outward).ravel()
             found = total(self.comm, [entering[sides].sum() for sides in self._fluxes.entrances])
-            fluxes += (self._unit_flows @ (self._flux_values - found))[triangulation.cell_edges]
+            fluxes += (self._unit_fluxes @ (self._flux_values - found))[triangulation.cell_edges]
         parameters[self._flux_parameters] = fluxes
         return self.expand(self.layout.parameters.forward(parameters, overwrite=True))
 
@@ -127,10 +127,21 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         """
         if not self._fluxes:
             return np.zeros(2)
-        edges = self.triangulation.cell_edges.ravel()
-        # A unit flow crosses only edges between two cells, so each side counts for a half.
-        work = self.test(residual)[self.layout.normal[:, 0]] @ self._unit_flows[edges] / 2
+        work = self.unit_flows @ (residual * self.space.dofs.owned)
         return -total(self.comm, work) @ self._fluxes.gradients
+
+    @cached_property
+    def unit_flows(self) -> FloatArray:
+        """A flow that carries just one unit of each given flux, shape (fluxes, local DOFs).
+
+        They follow the forest, but any member of Z's span may be added to them.
+        """
+        flows = []
+        for on_edges in self._unit_fluxes.T:
+            parameters = np.zeros(self.layout.shape[1])
+            parameters[self._flux_parameters] = on_edges[self.triangulation.cell_edges]
+            flows.append(self.expand(self.layout.parameters.forward(parameters)))
+        return np.array(flows)
 
     def with_gradient(self, residual: FloatArray, gradient: FloatArray) -> FloatArray:
         """Return an assembled residual plus (G, v), if given fluxes call for a gradient G."""

@@ -1,5 +1,7 @@
 """A given net flow through periodic sides, and the mean pressure gradient that it takes."""
 
+from mpi4py import MPI
+
 import meshes
 import numpy as np
 import pytest
@@ -149,3 +151,19 @@ def test_two_separate_slip_channels_follow_their_flux_in_time():
         assert el.evaluate(flow.u, (0.3, 0.2)) == pytest.approx([(1 + t) / 0.8, 0], abs=1e-8)
     with pytest.raises(ValueError, match="not unique"):
         el.StokesProblem(mesh, bcs=[bcs[0], el.Periodic(left, (1, 0), flux=1.0)])
+
+
+@pytest.mark.parametrize("owners", meshes.PARTITIONS)
+def test_the_gradient_in_time_does_not_depend_on_the_partition(owners):
+    answers = []
+    for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
+        mesh = meshes.square(3, comm=comm, owners=meshes.PARTITIONS[owners])
+        bcs = [el.Periodic(left, (1, 0), flux=0.3)]
+        flow = el.UnsteadyNavierStokesProblem(
+            mesh, lambda x, t: (t * x[1], np.sin(2 * np.pi * x[0])), nu=0.02, dt=0.05, bcs=bcs
+        )
+        answers.append(
+            [[*flow.pressure_gradient(), *flow.force(top)] for _ in flow.run(0.3, False)]
+        )
+    assert np.abs(answers[0]).max() > 0.01
+    np.testing.assert_allclose(*answers, atol=1e-10)
