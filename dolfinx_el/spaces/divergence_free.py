@@ -136,12 +136,13 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
 
         They follow the forest, but any member of Z's span may be added to them.
         """
-        flows = []
-        for on_edges in self._unit_fluxes.T:
-            parameters = np.zeros(self.layout.shape[1])
-            parameters[self._flux_parameters] = on_edges[self.triangulation.cell_edges]
-            flows.append(self.expand(self.layout.parameters.forward(parameters)))
-        return np.array(flows)
+        return np.array([self.expand(self._with_fluxes(unit)) for unit in self._unit_fluxes.T])
+
+    def _with_fluxes(self, fluxes: FloatArray) -> FloatArray:
+        """Return the parameters that are zero but for these fluxes, which are given by edge."""
+        parameters = np.zeros(self.layout.shape[1])
+        parameters[self._flux_parameters] = fluxes[self.triangulation.cell_edges]
+        return self.layout.parameters.forward(parameters, overwrite=True)
 
     def with_gradient(self, residual: FloatArray, gradient: FloatArray) -> FloatArray:
         """Return an assembled residual plus (G, v), if given fluxes call for a gradient G."""
@@ -173,7 +174,7 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         )
         excess, curved = np.zeros(len(moments)), cell_map.curved
         excess[curved] = np.einsum("cm,cm->c", moments[curved], self._means_of_modes)
-        means = self.divergence.potential(tested[self.layout.normal[:, 0]].reshape(-1, 3), excess)
+        means = self.divergence.potential(tested[self._flux_parameters], excess)
         p.x.array[p.function_space.dofmap.list[: len(means)]] = means[:, None] + moments @ at_nodes
         p.x.scatter_forward()
 
@@ -185,15 +186,13 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
             cells: Some that z is to stay within, as far as it can.
         """
         triangulation, layout = self.triangulation, self.layout
-        parameters = np.zeros(layout.shape[1])
         divergence, sums = self.divergence, loads.sum(axis=1)
         fluxes = (
             divergence.correction(sums)
             if cells is None
             else divergence.correction_among(cells, sums)
         )
-        parameters[layout.normal[:, 0]] = fluxes[triangulation.cell_edges.ravel()]
-        at_nodes = self._modes_at_nodes
+        parameters, at_nodes = self._with_fluxes(fluxes), self._modes_at_nodes
         moments, curved = loads @ at_nodes.T, triangulation.map.curved
         moments[curved] -= divergence.spread(sums)[curved, None] * self._means_of_modes
         moments *= -triangulation.map.orientations[:, None]

@@ -126,7 +126,7 @@ def test_the_term_in_a_few_cells_is_that_of_the_whole_mesh(seed, element, partit
     for _ in range(4):
         is_chosen = rng.random(len(V.cell_dofs)) < 0.15
         whole, part = (
-            V.dofs.sum(edges.tangential.add_penalty(edges.inflow(w, patch), u, 0 * u, patch))
+            V.dofs.sum(edges.action(w, patch)(u, np.zeros_like(u), patch))
             for patch in (None, Patch(boundary.triangulation, V.ufl_element().dim, is_chosen))
         )
         inside = ~V.dofs.mark(V.cell_dofs[~is_chosen])

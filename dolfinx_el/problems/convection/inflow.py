@@ -7,8 +7,9 @@ entering fluid is like. For a given wind all are linear in u, and none can add e
 Below, a = max(−w·n, 0) is the speed at which fluid enters, and h is the height of the cell.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import ufl
@@ -123,7 +124,8 @@ class Inflow:
         if anywhere(triangulation.comm, selected & (self._kinds >= _BACKFLOW)):
             for kind in sorted(self._present & _DRAGGING):
                 if anywhere(triangulation.comm, some := selected & (self._kinds == kind)):
-                    values[:, some] = -self._sampler(u, kind).on_sides(triangulation.boundary[some])
+                    drag = self._sampler(u, kind, partial(self._drag, kind))
+                    values[:, some] = -drag.on_sides(triangulation.boundary[some])
         return values
 
     @contextmanager
@@ -147,9 +149,8 @@ class Inflow:
     def unevenness(self, u: fem.Function) -> float:
         """Return ∫ e h² |∇u|² over ∫ |u·n| |u|², on the open sides that end no channel."""
         triangulation = self._triangulation
-        values = self._sampler(u, _OPEN).on_sides(
-            sides := triangulation.boundary[self._kinds == _OPEN]
-        )
+        sides = triangulation.boundary[self._kinds == _OPEN]
+        values = self._sampler(u, _OPEN, self._unevenness_integrands).on_sides(sides)
         sums = np.sum(values * triangulation.line_weights(sides), axis=(1, 2))
         part, whole = total(triangulation.comm, sums)
         return float(part / whole) if whole else 0.0
@@ -180,16 +181,20 @@ class Inflow:
         }
         return {kind: drags[kind] for kind in kinds}
 
-    def _sampler(self, u: fem.Function, kind: int) -> Sampler:
-        """Return the drag on a kind of side, or on open ones the integrands of `unevenness`."""
+    def _drag(self, kind: int, u: fem.Function) -> Expr:
+        return self._drags(u, u)[kind]
+
+    def _unevenness_integrands(self, u: fem.Function) -> Expr:
+        n, h, _, excess = self._scales(u)
+        uneven = excess * h**2 * ufl.inner(ufl.grad(u), ufl.grad(u))
+        return ufl.as_vector([uneven, abs(ufl.dot(u, n)) * ufl.dot(u, u)])
+
+    def _sampler(
+        self, u: fem.Function, kind: int, build: Callable[[fem.Function], Expr]
+    ) -> Sampler:
+        """Return a vector on a kind of side. It is built once, since UFL would index it anew."""
         if (u, kind) not in self._samplers:
-            if kind == _OPEN:
-                n, h, _, excess = self._scales(u)
-                uneven = excess * h**2 * ufl.inner(ufl.grad(u), ufl.grad(u))
-                vector = ufl.as_vector([uneven, abs(ufl.dot(u, n)) * ufl.dot(u, u)])
-            else:
-                vector = self._drags(u, u)[kind]
-            self._samplers[u, kind] = Sampler(self._triangulation, vector, (2,), "The inflow")
+            self._samplers[u, kind] = Sampler(self._triangulation, build(u), (2,), "The inflow")
         return self._samplers[u, kind]
 
 

@@ -91,15 +91,15 @@ class Convection:
         The wind's array must not change while that function is in use.
         """
         wind, velocity, on_boundary, _ = self._compiled
-        edges, dofs = self.edges if with_edges else None, self._boundary_dofs
-        weights, constants = edges.inflow(w) if edges else w[:0], fem.pack_constants(on_boundary)
+        dofs, constants = self._boundary_dofs, fem.pack_constants(on_boundary)
+        add_edges = self.edges.action(w) if self.edges and with_edges else None
 
         def apply(u: FloatArray, patch: Patch | None = None) -> FloatArray:
             result = np.zeros(len(u))
             if self.has_boundary_terms_in(patch):
                 wind[dofs], velocity[dofs] = w[dofs], u[dofs]
                 fem.assemble_vector(result, on_boundary, constants)
-            return edges.tangential.add_penalty(weights, u, result, patch) if edges else result
+            return add_edges(u, result, patch) if add_edges else result
 
         return apply
 

@@ -7,7 +7,8 @@ The normal velocity is continuous, so only the tangential one jumps. Each cell T
 over its interior sides, where u' is the velocity across the side.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -52,6 +53,12 @@ class UpwindFlux:
         """Return the flux into the cells by their interior sides, shared among the points."""
         flux = self.flux(w, patch)
         return np.multiply(np.minimum(flux, 0, out=flux), self._inward, out=flux)
+
+    def action(
+        self, w: FloatArray, patch: Patch | None = None
+    ) -> Callable[[FloatArray, FloatArray, Patch | None], FloatArray]:
+        """Return `add_penalty` for this wind. If it is given a patch, it serves only within it."""
+        return partial(self.tangential.add_penalty, self.inflow(w, patch))
 
     def transposed(self, u: FloatArray, z: FloatArray) -> FloatArray:
         """Return the derivative by u of the term with w = u and v = z, as a local vector."""

@@ -110,8 +110,8 @@ class Solution:
         (viscous.plus(convection.in_cells(u)) if convection else viscous)(u, patch, local)
         if self.acceleration is not None:
             fluid.mass(self.acceleration.x.array, patch, local)
-        if convection and (edges := convection.edges):
-            edges.tangential.add_penalty(edges.inflow(u, patch), u, local, patch)
+        if convection and convection.edges:
+            convection.edges.action(u, patch)(u, local, patch)
         local *= rho
         has_terms = self.terms or (convection and convection.has_boundary_terms_in(patch))
         if self._compiled and has_terms:  # in this order, since to compile is collective

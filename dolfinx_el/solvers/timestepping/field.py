@@ -218,20 +218,20 @@ class Field:
         is then no part of `known`.
         """
         current = partial(self.equation.operator.action, mass_factor, wind, True)
-        action = current()
+        fixed = None if rereading else current()
 
         def linear(u: FloatArray, patch: Patch | None = None) -> FloatArray:
-            result = action(u, patch)
+            result = (fixed or current())(u, patch)
             result -= known
             return result
 
         def nonlinear(u: FloatArray, patch: Patch | None = None) -> FloatArray:
-            nonlocal action
             self.values[:] = u
             if rereading:
                 self._read(rereading.stage_time)
-                action = current()
-            result = linear(u, patch) - (self._load if rereading else 0)
+            result = linear(u, patch)
+            if rereading:
+                result -= self._load
             return fem.assemble_vector(result, self._terms) if self._terms else result
 
         return nonlinear if rereading or self._terms else linear
