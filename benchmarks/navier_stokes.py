@@ -34,7 +34,7 @@ from race import target
 
 import dolfinx_el as el
 
-COMM, SCHEMES = MPI.COMM_WORLD, ("bdf2", "bdf3", "midpoint")
+COMM, SCHEMES = MPI.COMM_WORLD, ("bdf2", "bdf3", "ndf3", "midpoint")
 
 
 def clock():
@@ -87,7 +87,7 @@ def order(quick):
                     flow.step()
             gaps = [[el.norm(a.u - b.u), el.norm(a.p - b.p)] for a, b in pairwise(flows)]
             u, p = np.log2(np.divide(*gaps))
-            wanted = 3 if scheme == "bdf3" else 2
+            wanted = 3 if scheme.endswith("3") else 2
             note = verdict(min(u, p) > wanted - 0.15, wanted)
             yield f"{scheme:9}{label:7}steps: u {u:.2f}, p {p:.2f} {note}"
 

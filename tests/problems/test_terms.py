@@ -30,7 +30,7 @@ from dolfinx_el.solvers.assembly.reduced import integrate
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-ORDERS = {"bdf2": 2, "bdf3": 3, "midpoint": 2}
+ORDERS = {"bdf2": 2, "bdf3": 3, "ndf3": 3, "midpoint": 2}
 CHANNEL, TORUS = (
     [el.Periodic(left, (1, 0))],
     [el.Periodic(left, (1, 0)), el.Periodic(bottom, (0, 1))],
@@ -172,10 +172,9 @@ def thinning_terms(u, v):
 @pytest.mark.serial
 @pytest.mark.parametrize("scheme", ORDERS)
 def test_nonlinear_terms_keep_the_schemes_order(scheme):
-    mesh = meshes.square(3)
-    flows = [
-        driven(mesh, 0.5 / n, nu=0.01, scheme=scheme, terms=thinning_terms) for n in (16, 32, 64)
-    ]
+    # NDF3's leading error is so small that the next one hides it until the steps are shorter.
+    mesh, counts = meshes.square(3), (64, 128, 256) if scheme == "ndf3" else (16, 32, 64)
+    flows = [driven(mesh, 0.5 / n, nu=0.01, scheme=scheme, terms=thinning_terms) for n in counts]
     for flow in flows:
         list(flow.run(0.5, progress=False))
     gaps = [

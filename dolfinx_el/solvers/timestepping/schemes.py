@@ -90,8 +90,16 @@ class Step(NamedTuple):
         return y if self.scheme.fraction == 1 else start + (y - start) / self.scheme.fraction
 
 
+@dataclass(frozen=True, kw_only=True)
 class BackwardDifferences(Scheme):
-    """Differentiates the polynomial through the step's end and the last values. It damps."""
+    """Differentiates the polynomial through the step's end and the last values. It damps.
+
+    Attributes:
+        blend: The share of the next higher order's formula that is mixed in. It takes away that
+            share of the error, and some of the stability.
+    """
+
+    blend: float = 0.0
 
     def nodes(self, u: FloatArray, stages: History) -> History:
         """Return the present value, and the stages before it."""
@@ -100,9 +108,13 @@ class BackwardDifferences(Scheme):
 
     def formula(self, u: FloatArray, nodes: History, length: float) -> Formula:
         """Return the formula of the scheme's order, or of the highest that the nodes allow."""
-        nodes = nodes.newest(self.order)
-        slopes = [1 / (length + age) for age in nodes.ages]
-        return Formula(sum(slopes), [*map(mul, slopes, nodes.weights(length))], nodes.values)
+        own = nodes.newest(self.order)
+        slopes = [1 / (length + age) for age in own.ages]
+        mass_factor, weights = sum(slopes), [*map(mul, slopes, own.weights(length))]
+        if not (more := self._slope_of_miss(nodes, length)):
+            return Formula(mass_factor, weights, own.values)
+        pairs = zip([*weights, 0.0], nodes.weights(length), strict=True)
+        return Formula(mass_factor + more, [a + more * b for a, b in pairs], nodes.values)
 
     def error(
         self, nodes: History, rates: History, length: float, y: FloatArray, rate: FloatArray
@@ -110,7 +122,13 @@ class BackwardDifferences(Scheme):
         """Scale the prediction's error, which is a multiple of the same derivative of u."""
         mass_factor = sum(1 / (length + age) for age in nodes.ages[: self.order])
         oldest = min(nodes.ages[-1], _STALEST * (len(nodes.ages) - 1) * length)
-        return (y - nodes.predict(length)) / (mass_factor * (length + oldest))
+        more = self._slope_of_miss(nodes, length)
+        left = 1 - self.blend if more else 1
+        return left * (y - nodes.predict(length)) / ((mass_factor + more) * (length + oldest))
+
+    def _slope_of_miss(self, nodes: History, length: float) -> float:
+        """Return the multiple of y less its prediction that `blend` adds to ∂u/∂t."""
+        return self.blend / (length + nodes.ages[-1]) if len(nodes.ages) > self.order else 0.0
 
 
 class Midpoint(Scheme):
@@ -137,6 +155,8 @@ BACKWARD_EULER = BackwardDifferences(order=1)
 SCHEMES = {
     "bdf2": BackwardDifferences(order=2),
     "bdf3": BackwardDifferences(order=3, growth=1.5),
+    # Shampine and Reichelt's κ = −0.0823, times −(k + 1)(1 + 1/2 + 1/3) at the order k = 3.
+    "ndf3": BackwardDifferences(order=3, growth=1.3, blend=0.0823 * 22 / 3),
     "midpoint": Midpoint(
         order=2, fraction=0.5, damped_steps=2, damped_nodes=2, conserves_energy=True
     ),

@@ -37,7 +37,9 @@ def heated(mesh, dt, **options):
     return flow, T
 
 
-@pytest.mark.parametrize(("scheme", "order"), [("bdf2", 2), ("bdf3", 3), ("midpoint", 2)])
+@pytest.mark.parametrize(
+    ("scheme", "order"), [("bdf2", 2), ("bdf3", 3), ("ndf3", 3), ("midpoint", 2)]
+)
 def test_all_fields_have_the_order_of_the_scheme(scheme, order):
     mesh, results = meshes.square(3), []
     for steps in (20, 40, 80):

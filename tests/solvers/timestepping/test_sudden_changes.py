@@ -9,7 +9,7 @@ from support import bottom, distance, error, left, right, top
 
 import dolfinx_el as el
 
-SCHEMES = ["bdf2", "bdf3", "midpoint"]
+SCHEMES = ["bdf2", "bdf3", "ndf3", "midpoint"]
 PERIODIC = el.Periodic(left, (1, 0))
 
 

@@ -26,7 +26,7 @@ from support import (
 
 import dolfinx_el as el
 
-ORDERS = {"bdf2": 2, "bdf3": 3, "midpoint": 2}
+ORDERS = {"bdf2": 2, "bdf3": 3, "ndf3": 3, "midpoint": 2}
 
 
 def vortex(x, t=0.0, nu=0.05):
@@ -90,9 +90,24 @@ def test_velocity_pressure_and_force_have_the_schemes_order(scheme, pattern):
 @pytest.mark.parametrize("scheme", ORDERS)
 def test_start_from_a_moving_fluid_keeps_the_order(scheme):
     mesh = meshes.square(4)
-    flows = [moving_vortex(mesh, 0.2 / steps, scheme=scheme) for steps in (16, 32, 64)]
-    assert [len(finish(flow, 0.2)) for flow in flows] == [16, 32, 64]
+    flows = [moving_vortex(mesh, 0.2 / steps, scheme=scheme) for steps in (32, 64, 128)]
+    assert [len(finish(flow, 0.2)) for flow in flows] == [32, 64, 128]
     assert np.all(rates(flows) > ORDERS[scheme] - 0.2)
+
+
+def test_ndf3_takes_longer_steps_than_bdf3_for_one_error():
+    """Shampine and Reichelt's Table 1 has 26%. A uniform stream has no error but the scheme's."""
+
+    def miss(scheme):
+        bcs = [el.Slip(top), el.Slip(bottom), el.Periodic(left, (1, 0))]
+        flow = el.UnsteadyNavierStokesProblem(
+            mesh, lambda x, t: (5 * t**4, 0), nu=1.0, dt=0.01, bcs=bcs, scheme=scheme
+        )
+        finish(flow, 1.0)
+        return el.flux(flow.u, right) - 1
+
+    mesh = meshes.square(3)
+    assert np.cbrt(miss("bdf3") / miss("ndf3")) == pytest.approx(0.3965 ** (-1 / 3), abs=0.02)
 
 
 @pytest.mark.parametrize(
@@ -124,7 +139,7 @@ def pump(**options):
     return np.array([(t, -1e9 * el.flux(flow.u, left)) for t in flow.run(1.2, progress=False)]).T
 
 
-@pytest.mark.parametrize("scheme", ["bdf2", "bdf3"])
+@pytest.mark.parametrize("scheme", ["bdf2", "bdf3", "ndf3"])
 def test_a_sudden_pressure_does_not_ring(scheme):
     _, fluxes = pump(scheme=scheme)
     assert fluxes == pytest.approx([0] * 5 + [1] * 7, abs=0.02)
