@@ -18,6 +18,7 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.geometry.patch import Patch
+from dolfinx_el.parallel import ratio
 from dolfinx_el.solvers.anderson import LEAST_GAIN, accelerate
 from dolfinx_el.solvers.assembly.cell_kernel import PatchAction
 from dolfinx_el.solvers.assembly.compiler import quick_form
@@ -32,6 +33,7 @@ _COST = 8  # of assembling and factorising, in iterations
 _LEAST_GAIN_OF_NEW = 2.5  # a new matrix that converges more slowly needs the terms between cells
 _NEAR, _FAR = 1.15, 1.7  # the ratios of step lengths within which an LU serves well, or at all
 _MOST_NEWTON_STEPS = 30
+_ROUND_OFF = 1e-13  # of a prediction: what it lacks to meet the constraints is no more exact
 
 
 class BlowUp(RuntimeError):
@@ -129,6 +131,7 @@ class LaggedLU:
         defaults = SHARED_LU if subspace.comm.size > 1 else LU
         self.inverse = Inverse([subspace], Options(prefix, defaults, settings))
         self._factorised: PatchAction | None = None
+        self._last_lift: tuple[Patch | None, FloatArray, FloatArray] | None = None
 
     def restore(self, tally: Tally) -> None:
         """Go on with the factorisation that a tally describes, of `wind` as it will then be."""
@@ -186,9 +189,7 @@ class LaggedLU:
             residual = stage.residual(point, patch)
             if lift is None:
                 return -self.inverse(assemble(residual))
-            # The lift is rough, and depends on the partition. A solve removes that part of it
-            # exactly only if it is the factorised matrix that has been applied to it.
-            lifted = assemble(residual + factorised(lift, patch))
+            lifted = assemble(residual + self._applied_to_lift(lift, stage))
             correction, lift = lift - self.inverse(lifted), None
             return correction
 
@@ -215,11 +216,25 @@ class LaggedLU:
 
         return stage.guess + (last.x + last.correction), imbalance
 
+    def _applied_to_lift(self, lift: FloatArray, stage: Stage) -> FloatArray:
+        """Return the factorised matrix times a lift, in the stage's patch.
+
+        A lift is rough, and depends on the partition. With this product and no other, one solve
+        removes that part of it exactly. Data that is a fixed profile with a varying amplitude gives
+        lifts that are multiples of one another, so that the last product need only be scaled.
+        """
+        if self._last_lift and self._last_lift[0] is stage.patch:
+            comm, (_, last, product) = self._equation.subspace.comm, self._last_lift
+            if (factor := ratio(comm, lift, last, _ROUND_OFF, stage.guess)) is not None:
+                return factor * product
+        self._last_lift = stage.patch, lift, self._factorise()(lift, stage.patch)
+        return self._last_lift[2]
+
     def _factorise(self) -> PatchAction:
         """Have the solver hold the matrix that the tally describes, and return its action."""
         if self._factorised is None:
             equation, edges = self._equation, bool(self.tally.edges)
-            self._mass_factor.value = self.tally.shift
+            self._mass_factor.value, self._last_lift = self.tally.shift, None
             if self._compiled_jacobian:
                 equation.u.x.array[:] = self.point.x.array
             operator, given = equation.operator, (self.tally.shift, self.wind.x.array.copy())

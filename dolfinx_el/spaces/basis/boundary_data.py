@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.triangulation import cell_of
-from dolfinx_el.parallel import anywhere, largest, total
+from dolfinx_el.parallel import anywhere, largest, ratio, total
 from dolfinx_el.spaces.basis.divergence import Divergence
 from dolfinx_el.spaces.basis.transformation import Layout
 from dolfinx_el.spaces.conditions import DirichletBC
@@ -56,7 +56,7 @@ class BoundaryData:
         layout, samples = self._layout, _sample(self._layout, bcs)
         values = np.concatenate([samples.vectors.ravel(), samples.heights])
         if self._last and self._last[0] is divergence:
-            factor = _ratio(layout.triangulation.comm, values, self._last[1])
+            factor = ratio(layout.triangulation.comm, values, self._last[1], _ROUND_OFF, values)
             if factor is not None:
                 return factor * self._last[2]
         data = _parameters(layout, samples, divergence, average_at_vertices=False)[self.given]
@@ -72,15 +72,6 @@ def boundary_parameters(
     With `average_at_vertices`, data that jumps at a vertex takes its mean there.
     """
     return _parameters(layout, _sample(layout, bcs), None, average_at_vertices)
-
-
-def _ratio(comm: MPI.Comm, values: FloatArray, others: FloatArray) -> float | None:
-    """Return the one factor that turns every rank's `others` into its values, if there is one."""
-    with np.errstate(all="ignore"):  # numbers too large or small to square fail the comparison
-        along, square = total(comm, [values @ others, others @ others])
-        factor = along / square
-        misfit = values / factor - others
-        return factor if total(comm, misfit @ misfit) < _ROUND_OFF**2 * square else None
 
 
 def _sample(layout: Layout, bcs: Sequence[DirichletBC]) -> _Samples:
