@@ -25,8 +25,8 @@ from dolfinx_el.solvers.timestepping.multiplier import Deferred, Multiplier
 from dolfinx_el.solvers.timestepping.schemes import Step
 
 STAGES = 5  # how many are remembered: four for the highest order, and one to spare
-# Relative to ‖u‖: the bounds on the correction at which a solve stops, and that of an exact solve.
-_LOOSEST, _TIGHTEST, _EXACT = 1e-4, 1e-10, 1e-12
+# Relative to ‖u‖: the correction at which any solve stops, and that at which an exact one does.
+_TIGHTEST, _EXACT = 1e-10, 1e-12
 
 
 class Past(NamedTuple):
@@ -52,9 +52,6 @@ class Field:
 
     Attributes:
         values: The DOFs of u.
-        stages: u at the remembered stages, newest first.
-        rates: ∂u/∂t at the last two.
-        is_shared: Whether the user has been given those functions, and so may write to them.
         largest: The largest ‖u‖ so far, against which a step's error is measured.
     """
 
@@ -69,13 +66,12 @@ class Field:
         self.equation, self.u, self.multiplier = equation, equation.u, multiplier
         self._subspace, space = equation.subspace, equation.subspace.space
         self.rate = fem.Function(space) if rate is None else rate
-        self.stages = [fem.Function(space) for _ in range(STAGES)]
-        self.rates = [fem.Function(space), fem.Function(space)]
+        self._functions = [[fem.Function(space) for _ in range(count)] for count in (STAGES, 2)]
         self.linear, self.largest = LaggedLU(equation, prefix, settings), 0.0
         self.values, self._wind = self.u.x.array, equation.wind.x.array
-        self._stages, self._rates = ([f.x.array for f in fs] for fs in (self.stages, self.rates))
-        self._accepted: Past | None = None  # of which those functions hold a copy
-        self.is_shared = False
+        self._stages, self._rates = ([f.x.array for f in fs] for fs in self._functions)
+        self._accepted: Past | None = None
+        self._is_shared = False  # whether the user has those functions, and so may write to them
         self._load, self._terms = np.zeros(0), compile_form(equation.terms)
         self._drive = 0.0  # about ‖M⁻¹b‖, which sets the level of round-off
         self.mass, masses = equation.operator.mass, equation.operator.mass_diagonal()
@@ -89,8 +85,21 @@ class Field:
         subspace.impose_constraints(u)
         if anywhere(subspace.comm, residual := subspace.assemble(self.mass(u.x.array) - moments)):
             project(subspace, self.equation.operator.mass_matrix(subspace), residual, u, "u0_")
-        self.stages[0].x.array[:] = u.x.array
+        self.forget()
         self.past([0.0])
+
+    def forget(self) -> None:
+        """Make the present u the only stage."""
+        self.resume()
+        self.u.x.scatter_forward()
+        self._stages[0][:] = self.values
+
+    def share(self) -> list[list[fem.Function]]:
+        """Return functions for u and ∂u/∂t at the stages, and keep them current from here on."""
+        if not self._is_shared:
+            self._store()
+        self._is_shared = True
+        return self._functions
 
     def norm(self, values: FloatArray) -> float:
         """Return the norm that M defines."""
@@ -107,6 +116,8 @@ class Field:
 
     def resume(self) -> None:
         """Go on from whatever the functions will hold at the next step."""
+        if not self._is_shared:
+            self._store()
         self._accepted = None
 
     def past(self, ages: Sequence[float]) -> Past:
@@ -114,7 +125,7 @@ class Field:
         past = self._accepted
         if not past:
             past = self._accepted = Past(u := self.values.copy(), self.norm(u), ages, (), (), ())
-        if self.is_shared or not past.stages:
+        if self._is_shared or not past.stages:
             stages = _snapshots(self._stages[: len(ages)], past.stages)
             past = past._replace(stages=stages, rates=_snapshots(self._rates, past.rates))
         return past._replace(multipliers=self.multiplier.history() if self.multiplier else ())
@@ -123,8 +134,8 @@ class Field:
         """Make a step's end the present."""
         self.values[:], self._accepted = past.u, past
         self.rate.x.array[:] = History(past.ages[:2], past.rates).present()
-        store(past.rates, self._rates)
-        store(past.stages, self._stages)
+        if self._is_shared:
+            self._store()
         if self.multiplier:
             self.multiplier.accept(past.ages, past.multipliers)
 
@@ -176,6 +187,11 @@ class Field:
         """Return the norm of a step's error, or 0 if it is round-off from a load like gravity."""
         size = self.norm(error)
         return size if size > 1e-12 * self._drive * length else 0.0
+
+    def _store(self) -> None:
+        if self._accepted:
+            store(self._accepted.stages, self._stages)
+            store(self._accepted.rates, self._rates)
 
     def _norm(self, values: FloatArray, moments: FloatArray) -> float:
         return math.sqrt(abs(total(self._subspace.comm, values @ moments)))
@@ -244,7 +260,7 @@ class Field:
 
         def goal(first: float) -> tuple[float, float]:
             scale = max(size, first)
-            loose = 0.0 if step.is_exact else min(fraction * first, _LOOSEST * scale)
+            loose = 0.0 if step.is_exact else min(fraction * first, step.scheme.loosest * scale)
             wanted = max(loose, _precision(step) * scale)
             return wanted + noise, wanted + 1e-8 * scale + 100 * noise
 

@@ -23,8 +23,8 @@ def fields(stepper: Stepper) -> dict[str, fem.Function]:
     others = {}
     for index, field in enumerate(stepper.fields):
         name, rate = (f"field {index}", f"rate {index}") if index else ("velocity", "acceleration")
-        field.is_shared = True
-        histories |= {name: [field.u, *field.stages], rate: [field.rate, *field.rates]}
+        stages, rates = field.share()
+        histories |= {name: [field.u, *stages], rate: [field.rate, *rates]}
         if field.multiplier:
             histories["pressure"] = field.multiplier.share()
         others[_optional("factorised wind", index)] = field.linear.wind

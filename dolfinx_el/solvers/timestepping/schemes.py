@@ -37,6 +37,8 @@ class Scheme(ABC):
         damped_steps: How many of the first steps are each taken as two backward Euler steps.
         damped_nodes: The number of values from which those steps extrapolate the wind.
         conserves_energy: Whether the rule conserves it, for which its solves must be exact.
+        loosest: The largest correction, over ‖u‖, at which a solve may stop. It counts in long
+            steps, where more saves iterations, but would add a fifth to BDF2's error.
     """
 
     order: int
@@ -45,6 +47,7 @@ class Scheme(ABC):
     damped_steps: int = 1
     damped_nodes: int = 1
     conserves_energy: bool = False
+    loosest: float = 1e-4
 
     @abstractmethod
     def nodes(self, u: FloatArray, stages: History) -> History:
@@ -156,7 +159,7 @@ SCHEMES = {
     "bdf2": BackwardDifferences(order=2),
     "bdf3": BackwardDifferences(order=3, growth=1.5),
     # Shampine and Reichelt's κ = −0.0823, times −(k + 1)(1 + 1/2 + 1/3) at the order k = 3.
-    "ndf3": BackwardDifferences(order=3, growth=1.3, blend=0.0823 * 22 / 3),
+    "ndf3": BackwardDifferences(order=3, growth=1.3, blend=0.0823 * 22 / 3, loosest=1e-2),
     "midpoint": Midpoint(
         order=2, fraction=0.5, damped_steps=2, damped_nodes=2, conserves_energy=True
     ),

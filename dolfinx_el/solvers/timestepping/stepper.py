@@ -109,9 +109,8 @@ class Stepper:
         """Return the state. If the user has changed a field, what came before is void."""
         if any(field.is_overwritten(self.ages[0]) for field in self.fields):
             for field in self.fields:
-                field.u.x.scatter_forward()
-                field.stages[0].x.array[:] = field.values
-            self.resume(self.steps, [0.0])
+                field.forget()
+            self.ages = [0.0]
         return [field.past(self.ages) for field in self.fields]
 
     def _damped(

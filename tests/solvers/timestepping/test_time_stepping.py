@@ -1,5 +1,6 @@
 """Navier–Stokes flow in time: schemes, adaptive steps, the kept factorisation and restarts."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -25,6 +26,7 @@ from support import (
 )
 
 import dolfinx_el as el
+from dolfinx_el.solvers.timestepping.schemes import SCHEMES
 
 ORDERS = {"bdf2": 2, "bdf3": 3, "ndf3": 3, "midpoint": 2}
 
@@ -540,16 +542,19 @@ def test_an_inflow_that_is_predicted_almost_exactly_is_met_alike_on_any_ranks(fr
     assert answers[0] == pytest.approx(answers[1], rel=0, abs=1e-9)
 
 
-@pytest.mark.parametrize("element", ["E3", "E5"])
-def test_loose_solves_add_little_to_the_schemes_error(element, monkeypatch):
+@pytest.mark.parametrize(
+    ("scheme", "dt"), [("bdf2", 0.1), ("bdf3", 0.02), ("ndf3", 0.02), ("ndf3", 0.1)]
+)
+@pytest.mark.parametrize("element", ["EL", "E3", "E5"])
+def test_loose_solves_add_little_to_the_schemes_error(element, scheme, dt, monkeypatch):
     def final(dt):
-        finish(flow := stirred(mesh, dt, element=element, scheme="bdf3"), 0.6)
+        finish(flow := stirred(mesh, dt, element=element, scheme=scheme), 0.6)
         return flow.u
 
     mesh = meshes.square(3)
-    loose = final(0.02)
-    monkeypatch.setattr("dolfinx_el.problems.unsteady._SOLVE_TOLERANCES", (0, 0))
-    tight, finer = final(0.02), final(0.005)
+    loose = final(dt)
+    monkeypatch.setitem(SCHEMES, scheme, replace(SCHEMES[scheme], loosest=0))
+    tight, finer = final(dt), final(dt / 4)
     assert 0 < distance(loose, tight) < 0.1 * distance(tight, finer)
 
 
