@@ -145,8 +145,8 @@ def ratio(
     """
     with np.errstate(all="ignore"):  # numbers too large or small to square fail the comparison
         along, square, size = total(comm, [values @ others, others @ others, scale @ scale])
-        misfit = (values - (factor := along / square) * others) / (noise * np.sqrt(size))
-        return factor if total(comm, misfit @ misfit) < 1 and size < np.inf else None
+        misfit = values - (factor := along / square) * others
+        return factor if total(comm, misfit @ misfit) < noise**2 * size < np.inf else None
 
 
 def offset(comm: MPI.Comm, count: int) -> int:

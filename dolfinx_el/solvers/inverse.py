@@ -32,7 +32,7 @@ class Inverse:
         self._options, self._unknowns = options, Unknowns(subspaces)
         self._b, self._x = self._unknowns.create_vector(), self._unknowns.create_vector()
         self._load: PETSc.Vec | None = None
-        self._good_state: object = None  # the matrices of the last solve, if that succeeded
+        self._factorised: object = None  # the last solve's matrices, if it was direct and good
         self.solver = solver or PETSc.KSP().create(self._unknowns.comm)
         if not solver:
             self.solver.setOptionsPrefix(options.prefix)
@@ -56,14 +56,14 @@ class Inverse:
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
         """Solve PᵀAP x = b, or raise a RuntimeError that says why that failed."""
         state = [(matrix.id, matrix.stateGet()) for matrix in self.solver.getOperators()]
-        was_good, self._good_state = state == self._good_state, None
-        if was_good and is_direct(self.solver):  # which then needs no options, and seldom fails
+        if state == self._factorised:  # The solver then needs no options, and seldom fails.
             with suppress(PETSc.Error):
                 self._solve(b, x, transposed)
-                self._good_state = None if has_failed(self.solver) else state
-        if self._good_state is None:
-            solve_or_explain(self.solver, self._options, lambda: self._solve(b, x, transposed))
-            self._good_state = state
+                if not has_failed(self.solver):
+                    return
+        self._factorised = None
+        solve_or_explain(self.solver, self._options, lambda: self._solve(b, x, transposed))
+        self._factorised = state if is_direct(self.solver) else None
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         x.zeroEntries()  # which ksp_initial_guess_nonzero would start from

@@ -52,7 +52,7 @@ class Inflow:
         ds: The measure of the boundary, without any seam.
         inlet_data: A function whose normal trace, which is free on each edge, holds the inlets'
             tangential velocity.
-        enters_squarely: Whether that is zero on this rank, so that nothing is `carried_in`.
+        enters_squarely: Whether that is zero, so that nothing is `carried_in`.
     """
 
     def __init__(self, space: FunctionSpace, boundary: Boundary, nu: fem.Constant) -> None:
@@ -79,18 +79,15 @@ class Inflow:
 
     def update(self) -> None:
         """Read the inlets' current velocities."""
-        if self._inlets:
-            self.inlet_data.x.array[:] = values = self.inlet_data_on(self._triangulation)
-            self.enters_squarely = not values.any()
+        speeds = self._tangential_speeds(self._triangulation)
+        is_slanted = anywhere(self._triangulation.comm, any(map(np.count_nonzero, speeds)))
+        if is_slanted or not self.enters_squarely:
+            self.inlet_data.x.array[:] = self._as_dofs(speeds)
+        self.enters_squarely = not is_slanted
 
     def inlet_data_on(self, triangulation: Triangulation) -> FloatArray:
         """Return the DOFs that `inlet_data` would have on the mesh, perhaps after it has moved."""
-        data = np.zeros(self._space.dofs.size)
-        for inlet, dofs in self._inlets:
-            values = Sampler(triangulation, inlet.value, (2,), "The boundary value")
-            along = values.on_sides(inlet.sides) * triangulation.tangents_along(inlet.sides)
-            data[dofs] = (along[0] + along[1]) @ ref.EDGE_MOMENTS[: dofs.shape[1]].T
-        return self._space.dofs.sum(data, overwrite=True)
+        return self._as_dofs(self._tangential_speeds(triangulation))
 
     def form(self, w: fem.Function, u: Expr, v: Expr) -> ufl.Form:
         """Return the part that is linear in u."""
@@ -154,6 +151,21 @@ class Inflow:
         sums = np.sum(values * triangulation.line_weights(sides), axis=(1, 2))
         part, whole = total(triangulation.comm, sums)
         return float(part / whole) if whole else 0.0
+
+    def _tangential_speeds(self, triangulation: Triangulation) -> list[FloatArray]:
+        """Return each inlet's u·t times the sides' lengths, shape (sides, points)."""
+        speeds = []
+        for inlet, _ in self._inlets:
+            values = Sampler(triangulation, inlet.value, (2,), "The boundary value")
+            along = values.on_sides(inlet.sides) * triangulation.tangents_along(inlet.sides)
+            speeds.append(along[0] + along[1])
+        return speeds
+
+    def _as_dofs(self, speeds: list[FloatArray]) -> FloatArray:
+        data = np.zeros(self._space.dofs.size)
+        for (_, dofs), along in zip(self._inlets, speeds, strict=True):
+            data[dofs] = along @ ref.EDGE_MOMENTS[: dofs.shape[1]].T
+        return self._space.dofs.sum(data, overwrite=True)
 
     def _scales(self, w: fem.Function) -> tuple[Expr, ...]:
         """Return n, h, a, and the excess e of a over the speed that viscosity can cope with."""

@@ -10,6 +10,7 @@ typedef struct {
     const double *weights;
     int16_t term[FACTORS * JETS * JETS];    /* the tensor's entries that are not zero */
     Index wind_jets, trial_jets, test_jets; /* how many of each those need: none, two or six */
+    Index has_gradients;                    /* whether any of them is six */
     Index cells[LANES];
     Index is_curved;   /* in any lane. If not, `maps` has just one point */
     Register *maps[2]; /* [half][point][MAP] */
@@ -88,21 +89,28 @@ static void apply(const Batch *batch) {
 static void load(Batch *batch, const int32_t *cells, Index count) {
     const Rule *rule = batch->form->rule;
     const double *profile = batch->form->profile;
-    Index n = batch->points, is_curved[LANES];
+    Index n = batch->points, first[LANES], is_curved[LANES];
     fill_lanes(cells, count, batch->cells);
     batch->is_curved = 0;
     for (Index lane = 0; lane < LANES; lane++) {
-        Index cell = batch->cells[lane];
-        batch->is_curved |= is_curved[lane] = rule->starts[cell + 1] - rule->starts[cell] > 1;
+        const int64_t *rows = rule->starts + batch->cells[lane];
+        first[lane] = rows[0];
+        batch->is_curved |= is_curved[lane] = rows[1] - rows[0] > 1;
     }
-    for (Index lane = 0; lane < LANES; lane++) {
-        const double *maps = rule->maps + MAP * rule->starts[batch->cells[lane]];
-        for (Index q = 0; q < (batch->is_curved ? n : 1); q++, maps += MAP * is_curved[lane])
-            for (Index i = 0; i < (batch->is_curved ? MAP : SLOPES); i++)
-                batch->maps[lane / WIDTH][MAP * q + i][lane % WIDTH] = maps[i];
-        for (Index q = 0; q < n && profile; q++)
+    for (Index h = 0; h < 2; h++)
+        for (Index q = 0; q < (batch->is_curved ? n : 1); q++) {
+            const double *rows[WIDTH];
+            for (Index k = 0, lane = h * WIDTH; k < WIDTH; k++, lane++)
+                rows[k] = rule->maps + MAP * (first[lane] + q * is_curved[lane]);
+            for (Index i = 0; i < (batch->is_curved && batch->has_gradients ? MAP : SLOPES); i++) {
+                Register part; /* which is quicker to store whole */
+                for (Index k = 0; k < WIDTH; k++) part[k] = rows[k][i];
+                batch->maps[h][MAP * q + i] = part;
+            }
+        }
+    for (Index lane = 0; lane < LANES && profile; lane++)
+        for (Index q = 0; q < n; q++)
             batch->factors[PROFILE * n + q].lane[lane] = profile[batch->cells[lane] * n + q];
-    }
 }
 
 /* Give the first jets of a function at the points. */
@@ -130,6 +138,7 @@ static void prepare(Batch *batch, const Form *form, Lanes *workspace) {
         batch->trial_jets = jets_for(entry / JETS % JETS, batch->trial_jets);
         batch->test_jets = jets_for(entry % JETS, batch->test_jets);
     }
+    batch->has_gradients = batch->wind_jets + batch->trial_jets + batch->test_jets > 3 * VALUES;
     batch->test = workspace;
     batch->trial = batch->test + JETS * n;
     batch->factors = batch->trial + JETS * n;

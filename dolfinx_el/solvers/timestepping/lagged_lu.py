@@ -131,6 +131,7 @@ class LaggedLU:
         defaults = SHARED_LU if subspace.comm.size > 1 else LU
         self.inverse = Inverse([subspace], Options(prefix, defaults, settings))
         self._factorised: PatchAction | None = None
+        self._unused_dofs = subspace.space.dofmap.list[:, subspace.used_dofs :].astype(np.intp)
         self._last_lift: tuple[Patch | None, FloatArray, FloatArray] | None = None
 
     def restore(self, tally: Tally) -> None:
@@ -175,12 +176,11 @@ class LaggedLU:
 
     def _iterate(self, stage: Stage) -> tuple[FloatArray, Imbalance | None]:
         """Return the best iterate, with its residual if it has met the goal."""
-        factorised, subspace = self._factorise(), self._equation.subspace
+        factorised, equation, subspace = self._factorise(), self._equation, self._equation.subspace
         assemble, lift, patch = subspace.assemble, stage.lift, stage.patch
         start = point = residual = np.zeros(len(stage.guess))
-        # Only a lift can take the corrections outside the equation's patch.
-        spanned = self._equation.patch if lift is None else None
-        mass = partial(self._equation.operator.mass, patch=spanned)
+        leaves_patch = lift is not None and lift[self._unused_dofs].any()
+        mass = partial(equation.operator.mass, patch=None if leaves_patch else equation.patch)
 
         def correct(change: FloatArray) -> FloatArray:
             nonlocal point, residual, lift
