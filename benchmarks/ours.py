@@ -48,13 +48,15 @@ class OnDolfinx:
 
 @dataclass(frozen=True)
 class Ours(OnDolfinx):
-    """One of this package's elements, with default settings but for BDF3 and the flow's LU."""
+    """One of this package's elements, with default settings but for the scheme and the LU."""
 
     element: str
     convection: str = "upwind"
+    scheme: str = "bdf3"
 
     def __str__(self):
-        return f"**{self.element}**" + ", rotational" * (self.convection == "rotational")
+        name = f"**{self.element}**" + ", rotational" * (self.convection == "rotational")
+        return name + ", NDF3" * (self.scheme == "ndf3")
 
     @property
     def degree(self):
@@ -78,7 +80,8 @@ class Ours(OnDolfinx):
 
     def steady(self, mesh, flow):
         """Return the force on the cylinder in a steady flow."""
-        problem = el.NavierStokesProblem(mesh, nu=flow.nu, bcs=conditions(flow), **vars(self))
+        options = {"element": self.element, "convection": self.convection}
+        problem = el.NavierStokesProblem(mesh, nu=flow.nu, bcs=conditions(flow), **options)
         problem.solve()
         return problem.force(cases.on_cylinder)
 
@@ -86,7 +89,7 @@ class Ours(OnDolfinx):
         """Return the problem in time."""
         options = {"u0": flow.velocity if flow.is_exact else None, **vars(self), **options}
         return el.UnsteadyNavierStokesProblem(
-            mesh, nu=flow.nu, dt=dt, bcs=conditions(flow), scheme="bdf3", **options
+            mesh, nu=flow.nu, dt=dt, bcs=conditions(flow), **options
         )
 
     def steps(self, mesh, flow, dt):

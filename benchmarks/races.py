@@ -27,15 +27,24 @@ from taylor_hood import TaylorHood
 
 SQUARES = [*range(2, 10), *range(10, 24, 2), 24, 28, 32, 40, 48, 56, 64, 80, 96, 128, 160, 192]
 EDGES = [8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 128]  # on the cylinder
-PLAIN_P2 = TaylorHood(2)
 PEAKS_PASSED = 5.8  # the time in DFG 2D-3
 # Where each solver starts on DFG 2D-3, since a search from the ladder's foot would take too long:
 # the cylinder's edges, and the steps in a unit of time. See docs/performance.md for the search.
 STARTS = {
-    Ours: {5: (16, 105), 3: (24, 90), 2: (56, 100), 1: (96, 100)},
-    TaylorHood: {5: (16, 100), 4: (14, 90), 3: (20, 80), 2: (48, 60)},
-    "explicit": {4: (14, 850), 3: (20, 850), 2: (32, 850), 1: (64, 850)},
+    Ours("E5", scheme="ndf3"): (14, 65),
+    Ours("E3", scheme="ndf3"): (28, 65),
+    Ours("EQ", scheme="ndf3"): (56, 70),
+    Ours("EL", scheme="ndf3"): (96, 70),
+    TaylorHood(4, 0.0, "ndf3"): (14, 75),
+    TaylorHood(4, 0.01, "ndf3"): (20, 70),
+    TaylorHood(5, 0.0, "ndf3"): (12, 60),
+    TaylorHood(5, 0.01, "ndf3"): (14, 65),
+    TaylorHood(3, 0.0, "ndf3"): (20, 75),
+    TaylorHood(3, 0.01, "ndf3"): (24, 65),
+    TaylorHood(2, 0.0, "bdf3"): (48, 60),  # whose errors in space and in time cancel
+    TaylorHood(2, 0.01, "ndf3"): (48, 65),
 }
+EXPLICIT_STARTS = {4: (14, 850), 3: (20, 850), 2: (32, 850), 1: (64, 850)}  # by the degree
 
 
 def racers(gamma, rotational=False):
@@ -74,11 +83,12 @@ def race(solvers, run, ladder, allowed, patience, longest, targets):
 
     yield header("Solver", "Seconds", "Last or winning run", f"Error: {', '.join(allowed)}", "Next")
     finishes, best = {}, {True: math.inf, False: math.inf}  # by whether the solver is ours
+    quadratic = [s for s in solvers if isinstance(s, TaylorHood) and s.degree == 2]
     for solver in solvers:
         is_ours = isinstance(solver, Ours)
         limit = min(patience * (best[True] if is_ours else min(best.values())), longest)
-        if solver == PLAIN_P2 and targets == 2:  # which must run long enough to decide its target
-            limit = max(limit, min(2.1 * best[True], longest))
+        if solver in quadratic and targets == 2:  # which must run long enough to decide its target
+            limit = max(limit, min(4 * best[True], longest))
         finish = finishes[solver] = climb(partial(scaled, solver), ladder(solver), limit)
         if finish.finer:
             best[is_ours] = min(best[is_ours], finish.seconds)
@@ -94,8 +104,8 @@ def race(solvers, run, ladder, allowed, patience, longest, targets):
         return
     ours = min(f.seconds for solver, f in finishes.items() if f.finer and isinstance(solver, Ours))
     peers = [solver for solver in solvers if not isinstance(solver, Ours)]
-    nearest = min(peers, key=lambda solver: finishes[solver].seconds)
-    for solver, least in [(nearest, min(targets, 1)), (PLAIN_P2, 2)][: max(targets, 1)]:
+    for rivals, least in [(peers, min(targets, 1)), (quadratic, 2)][: max(targets, 1)]:
+        solver = min(rivals, key=lambda rival: finishes[rival].seconds)
         finish, label = finishes[solver], f"the time of {solver} over our best"
         yield target(label, finish.seconds / ours, least, sign="" if finish.finer else "≥")
 
@@ -198,19 +208,19 @@ def dfg_2d3(quick):
     """DFG 2D-3: the peaks of drag and lift at Re up to 100, with each step's force."""
 
     def ladder(solver):
-        edges, rate = STARTS["explicit" if solver.is_explicit else type(solver)][solver.degree]
+        edges, rate = STARTS.get(solver) or EXPLICIT_STARTS[solver.degree]
         return [(finer, round(rate * finer / edges)) for finer in EDGES if finer >= edges]
 
-    solvers = racers(gamma=0.01, rotational=True)
+    solvers = [*STARTS, *(solver for solver in racers(gamma=0.01) if solver.is_explicit)]
     for solver in solvers:  # compiles the forms
         march(solver, cases.channel(8, solver.takes_curved_cells), cases.DFG_2D3, 100, 0.05)
     allowed, longest = {"drag": 2e-3, "lift": 1e-2}, 0.5 if quick else 45
     yield from race(solvers, run_2d3, ladder, allowed, 1.5, longest, targets=2)
 
-    columns, (edges, rate) = {}, STARTS[Ours][5]
+    columns, (edges, rate) = {}, STARTS[solvers[0]]
     for title, is_own in (("E5, as in the race", True), ("with MUMPS", False)):
         mesh, count = cases.channel(edges), round(rate * (0.1 if quick else PEAKS_PASSED))
-        steps = Ours("E5").steps(mesh, cases.DFG_2D3._replace(suits_own_lu=is_own), 1 / rate)
+        steps = solvers[0].steps(mesh, cases.DFG_2D3._replace(suits_own_lu=is_own), 1 / rate)
         with shares.clocked() as parts:
             total, _ = timed(list, islice(steps, count))
         columns[f"{title}: {total:.2f} s"] = parts, total
@@ -266,11 +276,11 @@ def lattice(quick):
 
 def fixed_cost(quick):
     """The fixed cost: DFG 2D-1 and its force on a mesh so coarse that little else counts."""
-    solvers = Ours("EQ"), PLAIN_P2
+    solvers = Ours("EQ"), TaylorHood(2)
     rounds = [[run_2d1(solver, 14) for solver in solvers] for _ in range(2 if quick else 10)]
     ours, peer = np.min([[seconds for _, seconds, _ in runs] for runs in rounds], axis=0)
-    yield f"\n{rounds[0][0][0]}: EQ takes {ours:.3f} s, and {PLAIN_P2} {peer:.3f} s.\n"
-    yield target(f"the time of EQ over that of {PLAIN_P2}", ours / peer, most=3)
+    yield f"\n{rounds[0][0][0]}: EQ takes {ours:.3f} s, and {solvers[1]} {peer:.3f} s.\n"
+    yield target(f"the time of EQ over that of {solvers[1]}", ours / peer, most=3)
 
 
 def draw(panels, label, name):

@@ -14,7 +14,7 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem
-from iterations import DIFFERENCES, PREDICTIONS, lagged_newton
+from iterations import PREDICTIONS, SCHEMES, lagged_newton
 from ours import OnDolfinx, vortex_force
 from scipy import sparse
 from ufl import div, dot, grad, inner
@@ -36,10 +36,12 @@ class TaylorHood(OnDolfinx):
 
     degree: int
     gamma: float = 0.0
+    scheme: str = "bdf3"
     takes_curved_cells = True
 
     def __str__(self):
-        return f"P{self.degree}–P{self.degree - 1}" + f", γ = {self.gamma:g}" * bool(self.gamma)
+        name = f"P{self.degree}–P{self.degree - 1}" + f", γ = {self.gamma:g}" * bool(self.gamma)
+        return name + ", NDF3" * (self.scheme == "ndf3")
 
     def stokes(self, mesh, nu):
         """Return the velocity of the vortex, by an LDLᵀ factorisation."""
@@ -70,7 +72,7 @@ class TaylorHood(OnDolfinx):
         return -pair.on_cylinder @ residual()
 
     def steps(self, mesh, flow, dt):
-        """Step by BDF3 with an extrapolated wind, and yield as `Ours.steps` does.
+        """Step by BDF3 or NDF3 with an extrapolated wind, and yield as `Ours.steps` does.
 
         As in this package, a step assembles no matrix: it corrects its prediction with an old LU,
         and Anderson's acceleration, until the correction is small.
@@ -80,23 +82,23 @@ class TaylorHood(OnDolfinx):
         action = quick_form(dot(grad(pair.u) * wind, pair.v) * pair.fine_dx)
         convection = quick_form(dot(wind, grad(pair.s)) * pair.r * pair.fine_dx)
         mass = pair.padded(for_both(matrix_of(quick_form(pair.s * pair.r * pair.dx))))
-        past, work = [flow.amplitude(0) * profile], []
+        past, work, mass_factor = [flow.amplitude(0) * profile], [], 0
 
         def operator(x):
             pair.velocity(x)
             return constant @ x + pair.vector(action)
 
         for n in count(1):
-            weights = np.divide(DIFFERENCES[min(n, 3) - 1], dt)
+            weights = np.divide(SCHEMES[self.scheme][:n][-1], dt)
             x = np.dot(PREDICTIONS[len(past) - 1], past)
             x[pair.given] = flow.amplitude(n * dt) * profile[pair.given]
             wind.x.array[:] = x[: pair.velocities]
-            if n <= 3:
-                constant = pair.stokes + weights[0] * mass
-            if n <= 3 or (work[-1] - 1) * len(work) > sum(work) + LU_COST:
+            if is_new := weights[0] != mass_factor:
+                constant = pair.stokes + (mass_factor := weights[0]) * mass
+            if is_new or (work[-1] - 1) * len(work) > sum(work) + LU_COST:
                 matrix = constant + pair.padded(for_both(matrix_of(convection)))
                 solve, work = pair.factorise(matrix, pivoting=not flow.suits_own_lu), []
-            memory = mass @ np.dot(weights[1:], past[:3])
+            memory = mass @ np.dot(weights[1:], past[: len(weights) - 1])
             iterates, corrections = [], []
             for _ in range(30):
                 residual = operator(x) + memory

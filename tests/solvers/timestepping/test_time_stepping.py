@@ -542,6 +542,42 @@ def test_an_inflow_that_is_predicted_almost_exactly_is_met_alike_on_any_ranks(fr
     assert answers[0] == pytest.approx(answers[1], rel=0, abs=1e-9)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fixed_profile_gives_the_flow_that_any_other_data_would(seed, monkeypatch):
+    """Its lifts are multiples of one another. In between, this one bends and enters at a slant."""
+    rng, element = np.random.default_rng(seed), ["EL", "EQ", "E3", "E5"][seed]
+    frequency, bend = rng.uniform(2, 5), rng.uniform(0.5, 1)
+
+    def inflow(x, t):
+        change, profile = bend * (0.25 < t < 0.35), 4 * x[1] * (1 - x[1])
+        return np.sin(frequency * t) * profile * [1 + change * x[1], change + 0 * x[1]]
+
+    def history():
+        bcs = [el.Velocity(left, inflow), el.Traction(right)]
+        flow = el.UnsteadyNavierStokesProblem(
+            mesh, nu=0.05, dt=0.02, bcs=bcs, scheme="ndf3", element=element
+        )
+        return np.array([probe(flow) for _ in flow.run(0.6, progress=False)])
+
+    mesh = meshes.square(3, seed)
+    scaled = history()
+    for module in ("solvers.timestepping.lagged_lu", "spaces.basis.boundary_data"):
+        monkeypatch.setattr(f"dolfinx_el.{module}.ratio", lambda *_: None)
+    assert scaled == pytest.approx(history(), rel=0, abs=1e-9)
+
+
+def test_an_inlet_that_is_square_again_leaves_no_slant_behind():
+    def inflow(x, t=np.inf):
+        return 4 * x[1] * (1 - x[1]), 0.5 * (t < 10)
+
+    mesh, bcs = meshes.square(4), [el.Velocity(left, inflow), el.Traction(right)]
+    flow = el.UnsteadyNavierStokesProblem(mesh, nu=0.05, dt=2.0, bcs=bcs)
+    finish(flow, 100)
+    steady = el.NavierStokesProblem(mesh, nu=0.05, bcs=bcs)
+    assert distance(steady.solve()[0], flow.u) < 1e-8
+    assert flow.force(left) == pytest.approx(steady.force(left), abs=1e-8)
+
+
 @pytest.mark.parametrize(
     ("scheme", "dt"), [("bdf2", 0.1), ("bdf3", 0.02), ("ndf3", 0.02), ("ndf3", 0.1)]
 )
