@@ -66,8 +66,8 @@ class UnsteadyNavierStokesProblem(Forces):
         t0: The initial time.
         time: A Constant that the problem sets to the time at which it reads the data.
         scheme: "bdf2" damps what its steps cannot resolve. "bdf3" is of third order, but needs
-            steps that resolve the flow. So does "ndf3", which has two fifths of its error.
-            "midpoint" conserves energy, but oscillates after a jolt.
+            steps that resolve the flow. "ndf3" has two fifths of its error, and is less stable
+            still. "midpoint" conserves energy, but oscillates after a jolt.
         tolerance: If given, steps are chosen so that each one's estimated error stays below this
             fraction of the largest ‖u‖ so far, and likewise for each scalar.
         scalars: Temperatures or concentrations, which start from their present values. Each step
