@@ -132,7 +132,7 @@ def total(comm: MPI.Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> np.nda
 
 def largest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """Return the largest magnitude of any rank's values: 0 without any, and NaN if one is NaN."""
-    here = float(np.abs(values).max(initial=0))
+    here = float(np.abs(np.asarray(values)).max(initial=0))
     return here if comm.size == 1 else float(np.max(comm.allgather(here)))
 
 

@@ -99,7 +99,7 @@ class Forest:
         self._coarse = LocalForest(comm.allreduce(self._local.count), *concatenated(comm, pairs).T)
 
         self.count = self._coarse.count
-        self.labels: IntArray = np.append(self._coarse.labels, -1)[owners_tree]
+        self.labels: IntArray = np.concatenate([self._coarse.labels, [-1]])[owners_tree]
 
     def integrate(self, differences: FloatArray) -> FloatArray:
         """Return node values that rise by `differences` along the links, from arbitrary levels."""
