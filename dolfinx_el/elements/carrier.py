@@ -136,7 +136,8 @@ def _cell_moments(
     spin = _SPIN_SCALE * np.hstack([0 * outflow, ref.clockwise(points - 1 / 3).T * weights])
     on_edges = ref.orthonormal(k - 1, ref.EDGE_POINTS.reshape(-1, 2))[1:, None] * outflow
     inside = -ref.orthonormal_gradients(k - 1, points).swapaxes(0, 1)[1:] * weights
-    return np.array([spin] * ((k - 3) * (k - 4) // 2) + list(np.concatenate([on_edges, inside], 2)))
+    spins = [spin] * ((k - 3) * (k - 4) // 2)
+    return np.array([*spins, *np.concatenate([on_edges, inside], axis=2)], dtype=np.float64)
 
 
 def divergence_moments(element: ufl.AbstractFiniteElement, degree: int) -> FloatArray:

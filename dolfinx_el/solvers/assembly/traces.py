@@ -119,8 +119,8 @@ class Trace(Kernel):
 
         # What each side needs of its neighbour: DOFs with their signs, directions, and table rows.
         # A side without one gets negative columns, which PETSc skips.
-        coded = (self._signs * (rows + 2)).T[..., None, None]
-        coded = np.stack([across(dof)[..., 0].copy() for dof in coded], axis=2)
+        signed = (self._signs * (rows + 2)).T[..., None, None]
+        coded = np.stack([across(dof)[..., 0].copy() for dof in signed], axis=2)
         columns = np.hstack([rows, (np.abs(coded) - 2).reshape(-1, 3 * size)]).astype(rows.dtype)
         directions = np.array([across(self._directions[..., i]) for i in range(2)])
         points = across(np.arange(self._table.shape[1]).reshape(3, -1)).astype(int)
