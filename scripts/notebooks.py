@@ -25,7 +25,8 @@ KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 
 def digest_of_inputs() -> str:
     """Return a hash of what the demos depend on: the package and the meshes."""
-    paths = sorted([*ROOT.glob("dolfinx_el/**/*.py"), *ROOT.glob("demos/meshes/*.*")])
+    patterns = "dolfinx_el/**/*.py", "dolfinx_el/**/*.[ch]", "demos/meshes/*.*"
+    paths = sorted(path for pattern in patterns for path in ROOT.glob(pattern))
     return hashlib.sha256(b"\0".join(path.read_bytes() for path in paths)).hexdigest()
 
 

@@ -71,7 +71,9 @@ def load() -> ModuleType:
         f"#include <stdint.h>\n#include <string.h>\n{header}\n{source}",
         c_flags(widest=True),
     )
-    name = f"dolfinx_el_kernels_{hashlib.sha256(f'{code}{flags}'.encode()).hexdigest()[:32]}"
+    # The compiler also gets the flags that Python was built with, which may name a processor.
+    key = f"{code}{flags}{sysconfig.get_config_var('CFLAGS')}"
+    name = f"dolfinx_el_kernels_{hashlib.sha256(key.encode()).hexdigest()[:32]}"
     folder = dolfinx.jit.get_options()["cache_dir"]
     path = folder / (name + sysconfig.get_config_var("EXT_SUFFIX"))
     if not path.exists():
