@@ -1,7 +1,7 @@
 # Every target sets up what it needs: see scripts/with-python. ARGS goes to the script or to pytest.
 WITH := bash scripts/with-python
 
-.PHONY: demo test test-long lint paper bench notebooks docs
+.PHONY: demo test test-long test-conda constraints lint paper bench notebooks docs
 
 demo:
 	@$(WITH) "" python demos/channel.py $(ARGS)
@@ -11,6 +11,13 @@ test:
 
 test-long:
 	@$(WITH) test bash scripts/test --long $(ARGS)
+
+test-conda:
+	@bash scripts/test-conda $(ARGS)
+
+# The old versions may be what no longer installs, so this does without them.
+constraints:
+	@CONSTRAINTS=/dev/null $(WITH) "" python scripts/renew_constraints.py
 
 lint:
 	@$(WITH) lint python -m ruff check .

@@ -10,6 +10,7 @@ dependencies:
   - petsc4py
   - slepc4py
   - mpich
+  - libblas=*=*openblas  # with BLIS, MUMPS is three times as slow
   - c-compiler
   - numpy>=2
   - scipy>=1.14
