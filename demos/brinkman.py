@@ -33,8 +33,8 @@ mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, n, n)
 
 # %% [markdown]
 # This is a DOLFINx script with three names changed: `functionspace`, `dirichletbc` and
-# `LinearProblem` come from `el`. DOLFINx's own would solve in a larger space, the carrier, and give
-# a wrong answer. As in DOLFINx, a boundary with no condition is natural.
+# `LinearProblem` come from `el`. DOLFINx's own problem sees only a larger space, the carrier, and
+# refuses. As in DOLFINx, a boundary with no condition is natural.
 
 # %%
 V, Q = el.functionspace(mesh, "EL"), fem.functionspace(mesh, ("DG", 0))

@@ -29,6 +29,7 @@ from dolfinx_el.solvers.linear import LinearProblem
 from dolfinx_el.solvers.nonlinear import NonlinearProblem
 from dolfinx_el.spaces.conditions import dirichletbc
 from dolfinx_el.spaces.create import interpolate, transformation_matrix
+from dolfinx_el.spaces.dolfinx_problems import guard_dolfinx_problems
 from dolfinx_el.spaces.function_space import functionspace
 from dolfinx_el.spaces.points import evaluate
 
@@ -71,3 +72,5 @@ __all__ = [
 ]
 
 __version__ = "0.3.0"
+
+guard_dolfinx_problems()
