@@ -27,6 +27,14 @@ def damaged(fault: str) -> ValueError:
     return ValueError(f"it is cut off or damaged: {fault}. Export it again.")
 
 
+def high_order_error(kind: str) -> ValueError:
+    """Return the error for cells beyond second order, in a format that does not define them."""
+    return unsupported(
+        f"has cells of third or higher order, which the {kind} format does not define",
+        "Save it as a Gmsh .msh file, or mesh at first or second order.",
+    )
+
+
 def volume_mesh_error(kinds: str) -> ValueError:
     """Return the error for a file with three-dimensional cells."""
     return ValueError(

@@ -30,6 +30,7 @@ class PlanarMesh:
         numbers: For dimensions 1 and 2, the groups that have members.
         names: The name of each (dimension, group number) that has one.
         warnings: Messages for the user.
+        has_interior_edges: Whether any two cells are neighbours.
     """
 
     points: FloatArray
@@ -38,6 +39,7 @@ class PlanarMesh:
     numbers: dict[int, list[int]]
     names: dict[tuple[int, int], str]
     warnings: list[str]
+    has_interior_edges: bool
 
     def empty(self) -> "PlanarMesh":
         """Return the other ranks' share, whose arrays have no rows."""
@@ -97,7 +99,9 @@ def triangulate(contents: Contents, curved: bool) -> PlanarMesh:
             "Mesh.SaveAll. Turn that option off, or save in format 4.1."
         )
     numbers = {dim: np.unique(rows[:, -1]).tolist() for dim, rows in members.items()}
-    mesh = PlanarMesh(points, cells, members, numbers, contents.names, warnings)
+    mesh = PlanarMesh(
+        points, cells, members, numbers, contents.names, warnings, len(keys) > len(boundary)
+    )
 
     higher = [block for block in triangles if block.nodes.shape[1] > 3]
     if higher and curved:

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -60,8 +60,9 @@ def read_mesh(
 
     degree = planar.cells.shape[1] // 3
     element = basix.ufl.element("Lagrange", "triangle", degree, shape=(2,), dtype=np.float64)
-    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
-    mesh = dolfinx.mesh.create_mesh(comm, planar.cells, element, planar.points, partitioner)
+    mesh = dolfinx.mesh.create_mesh(
+        comm, planar.cells, element, planar.points, _partitioner(planar)
+    )
     mesh.topology.create_connectivity(1, 2)
     layers = {dim: _distribute(mesh, dim, rows) for dim, rows in planar.members.items()}
     del planar
@@ -81,6 +82,15 @@ def _load(path: _Path, facets: _Path | None, curved: bool) -> PlanarMesh:
             _replace_facets(contents, read_contents(file, contents), file.name)
     with _naming_in_errors("the mesh", path):
         return triangulate(contents, curved)
+
+
+def _partitioner(planar: PlanarMesh) -> Callable[..., object]:
+    """Return DOLFINx's partitioner, or one that leaves cells without neighbours on rank 0."""
+    if planar.has_interior_edges:
+        return dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    # ParMETIS, which DOLFINx prefers if it has it, fails on a graph without edges.
+    owners = np.zeros((len(planar.cells), 1), dtype=np.int32)
+    return lambda *_: dolfinx.cpp.graph.AdjacencyList_int32(owners)
 
 
 def _replace_facets(mesh: Contents, other: Contents, name: str) -> None:

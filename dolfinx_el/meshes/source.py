@@ -1,4 +1,4 @@
-"""A mesh file's bytes: unzipped up to a size limit, and converted from UTF-16 or UTF-32."""
+"""A mesh file's bytes, unzipped up to a size limit."""
 
 import codecs
 import gzip
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from dolfinx_el.meshes.contents import Contents
-from dolfinx_el.meshes.messages import damaged
+from dolfinx_el.meshes.messages import damaged, unsupported
 
 # Unzipped, a file may have this many bytes, or this many times its size, whichever is more.
 # Real meshes shrink by a factor of 3 to 20.
@@ -34,10 +34,12 @@ class Source:
         self.name = re.sub(r"(?i)\.gz$", "", path.name)
         stored = path.read_bytes()
         is_zipped = stored.startswith(b"\x1f\x8b\x08")
-        self.data = _as_plain_text(_unzipped(path) if is_zipped else stored)
+        self.data = (_unzipped(path) if is_zipped else stored).removeprefix(codecs.BOM_UTF8)
         self._as_stored = self.data if self.data is stored and self.name == path.name else None
         if not self.data or self.data.isspace():
             raise ValueError("the file is empty. Export the mesh again.")
+        if self.data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            raise unsupported("is text in UTF-16", "Save it as UTF-8.")
 
     def contains(self, pattern: bytes) -> bool:
         """Return whether a regular expression occurs in the file."""
@@ -54,7 +56,7 @@ class Source:
 
     def unended_line(self) -> list[str]:
         """Return a warning if the last line lacks its end, as in most files that are cut off."""
-        if self.data[-1000:].rstrip(b" \t\x1a").endswith((b"\n", b"\r")):
+        if self.data[-1000:].rstrip(b" \t\x1a").endswith(b"\n"):
             return []
         return ["its last line is not ended, so it may be cut off. If it is whole, end that line."]
 
@@ -95,13 +97,11 @@ def open_hdf5(path: Path, within: str = "/") -> Iterator[Any]:
 
 
 def decoded(name: bytes) -> str:
-    """Return a group's name, which is in UTF-8 if it can be, and else in Latin-1 as on Windows."""
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return name.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return name.decode("latin-1")
+    """Return a group's name, in UTF-8 or, as programs on Windows write it, in Windows-1252."""
+    try:
+        return name.decode()
+    except UnicodeDecodeError:
+        return name.decode("cp1252", errors="backslashreplace")
 
 
 def _limit(path: Path) -> int:
@@ -125,17 +125,3 @@ def _unzipped(path: Path) -> bytes:
             return file.read(size)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise damaged(f"it cannot be unzipped ({error})") from error
-
-
-def _as_plain_text(data: bytes) -> bytes:
-    """Convert text with a byte-order mark to plain UTF-8, and old Mac line ends to newlines."""
-    for mark, encoding in [
-        ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-        ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-    ]:
-        if data.startswith(mark):
-            data = data.decode(encoding, errors="replace").encode()
-            data = re.sub(rb"\A<\?xml[^>]*>", b"", data)  # The declaration names the old encoding.
-    if b"\n" not in data and b"\0" not in data:
-        data = data.replace(b"\r", b"\n")
-    return data.removeprefix(codecs.BOM_UTF8)

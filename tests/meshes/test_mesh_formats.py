@@ -30,6 +30,7 @@ from rectangle_files import (
 )
 
 import dolfinx_el as el
+from dolfinx_el.geometry.cell_map import CellMap
 from dolfinx_el.meshes import source
 from dolfinx_el.meshes.formats import FORMATS
 
@@ -98,9 +99,6 @@ def test_content_wins_over_suffix_and_any_file_may_be_zipped(folder, name, alias
 
 
 @pytest.mark.parametrize(
-    ("encoding", "line_end"), [("utf-8-sig", " \r\n"), ("utf-16", "\r\n"), ("utf-8", "\r")]
-)
-@pytest.mark.parametrize(
     "name",
     [
         "freefem.msh",
@@ -110,16 +108,37 @@ def test_content_wins_over_suffix_and_any_file_may_be_zipped(folder, name, alias
         "abaqus_surfaces.inp",
     ],
 )
-def test_text_files_from_other_systems(folder, name, encoding, line_end):
-    text = (
-        case(name)
-        .decode()
-        .replace("\n", line_end)
-        .replace('"1.0"?>', f'"1.0" encoding="{encoding[:6].strip("-")}"?>')
-    )
-    assert_rectangle(
-        el.read_mesh(saved(folder / name, text.encode(encoding))), EXPECTED[name]["groups"]
-    )
+def test_text_files_from_windows(folder, name):
+    text = case(name).decode().replace("\n", " \r\n")
+    data = el.read_mesh(saved(folder / name, text.encode("utf-8-sig")))
+    assert_rectangle(data, EXPECTED[name]["groups"])
+    with pytest.raises(ValueError, match=r"UTF-16\. Save it as UTF-8"):
+        el.read_mesh(saved(folder / name, text.encode("utf-16")))
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_vtu_file_of_version_2(folder, binary):
+    tags = {"cell_tags": [LABELS, np.full(16, 9)]}
+    mesh = meshio.Mesh(POINTS, [("line", LINES), ("triangle", CELLS)], cell_data=tags)
+    if COMM.rank == 0:
+        meshio.vtu.write(folder / "a.vtu", mesh, binary=binary)
+    COMM.barrier()
+    text = (folder / "a.vtu").read_bytes().replace(b'version="0.1"', b'version="2.3"')
+    assert b'version="2.3"' in text
+    assert_rectangle(el.read_mesh(saved(folder / "b.vtu", text)), [1, 2, 3])
+
+
+@pytest.mark.parametrize("name", ["channel.msh", "channel_curved.msh"])
+def test_vtu_file_that_dolfinx_wrote(folder, name):
+    if COMM.rank == 0:
+        mesh = el.read_mesh(ROOT / "demos/meshes" / name, MPI.COMM_SELF, curved=True).mesh
+        with dolfinx.io.VTKFile(MPI.COMM_SELF, folder / "a.pvd", "w") as file:
+            file.write_mesh(mesh)
+    COMM.barrier()
+    (path,) = folder.glob("*.vtu")
+    meshes = [el.read_mesh(p, curved=True).mesh for p in (path, ROOT / "demos/meshes" / name)]
+    copy, original = (np.concatenate(COMM.allgather(CellMap.of(m).areas)) for m in meshes)
+    assert np.sort(copy) == pytest.approx(np.sort(original), rel=1e-10)
 
 
 # Facets in a second file

@@ -128,7 +128,7 @@ def test_no_groups_unused_nodes_and_constant_z(folder, version, binary):
 
 
 @pytest.mark.parametrize("version", ["2.2", "4.1"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252"])
 def test_file_from_windows(folder, version, encoding):
     text = msh(POINTS, ENTITIES, NAMES, version).decode().replace("\n", "\r\n")
     data = read_mesh(str(saved(folder / "Carré percé v1.2.MSH", text.encode(encoding))))

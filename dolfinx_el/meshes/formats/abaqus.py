@@ -10,7 +10,13 @@ from scipy.spatial.transform import Rotation
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.meshes.contents import Block, Contents, Numbering
 from dolfinx_el.meshes.formats.abaqus_syntax import Card, normalised, read_cards
-from dolfinx_el.meshes.messages import damaged, left_out, unsupported, volume_mesh_error
+from dolfinx_el.meshes.messages import (
+    damaged,
+    high_order_error,
+    left_out,
+    unsupported,
+    volume_mesh_error,
+)
 from dolfinx_el.meshes.number_tables import as_integers, padded, parse, parse_lines
 from dolfinx_el.meshes.source import Source
 
@@ -258,6 +264,8 @@ def _element_table(card: Card) -> IntArray:
     shape, width = _shape(card), int(lengths[:1].sum())
     if shape in ("triangle", "quad"):  # A row may span several lines, so go by the type.
         width = 1 + int(re.findall(r"(?<!\d)\d(?!D)", card.key("TYPE") + " 3")[0])
+        if lengths[:1].sum() > max(width, 9):  # Gmsh lists nine nodes or more under a linear type.
+            raise high_order_error("Abaqus")
     width = max(width, 3 if shape == "line" else 2)
     if len(values) % width:
         raise damaged(f"an element of type {card.options['TYPE']} lacks nodes")

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.meshes.contents import Block, Contents
-from dolfinx_el.meshes.messages import damaged, left_out, volume_mesh_error
+from dolfinx_el.meshes.messages import damaged, high_order_error, left_out, volume_mesh_error
 from dolfinx_el.meshes.number_tables import parse, parse_lines, without_comments
 from dolfinx_el.meshes.source import Source, decoded
 
@@ -88,6 +88,8 @@ def _elements(text: bytes, count: int) -> list[Block]:
     for kind in np.unique(values[starts]).tolist():
         if kind in (10, 12, 13, 14, 24, 25, 26, 27, 29):
             raise volume_mesh_error(f"SU2's element type {kind}")
+        if kind in (68, 69, 70):  # VTK's Lagrange cells, as Gmsh writes them
+            raise high_order_error("SU2")
         shape, width = _ELEMENTS.get(kind, ("", -9))
         rows = values[starts] == kind
         if (wrong := np.setdiff1d(lengths[rows] - 1, [width, width + 1])).size:

@@ -6,7 +6,13 @@ import numpy as np
 
 from dolfinx_el.meshes.contents import Contents, Numbering
 from dolfinx_el.meshes.from_meshio import contents_of, load, read
-from dolfinx_el.meshes.messages import damaged, left_out, unsupported, volume_mesh_error
+from dolfinx_el.meshes.messages import (
+    damaged,
+    high_order_error,
+    left_out,
+    unsupported,
+    volume_mesh_error,
+)
 from dolfinx_el.meshes.number_tables import as_integers, parse
 from dolfinx_el.meshes.source import Source, decoded, open_hdf5
 
@@ -92,6 +98,9 @@ def read_nastran(source: Source) -> Contents:
     makes_cells = rb"(?i:C(?:TRI|TRA|QUAD|QDX|PLST)\w*\*?|INCLUDE|=+)"
     if skipped := source.words(rb"\n(?!%b)(%b)" % (is_read, makes_cells)):
         raise unsupported(f"has Nastran's {skipped[0]} cards, which meshio skips")
+    # Gmsh lists further nodes on this card, up to its ninth field, which Nastran leaves blank.
+    if source.contains(rb"\nCTRIA3(?:[ ,]+\d+){8}"):
+        raise high_order_error("Nastran")
     cards = source.words(rb"(?i)\n(SET\d?|PLOTEL|CONROD|CTUBE|CBEND|CBEAM3)\b")
     lower_case = source.words(rb"\n(?!CBAR|CBEAM|CROD)((?i:CBAR|CBEAM|CROD))\b")
     if not source.contains(b"BEGIN BULK"):  # Gmsh omits this line.
@@ -237,4 +246,7 @@ def read_vtu(source: Source) -> Contents:
     pieces = re.findall(rb"<Piece\s[^>]*NumberOfCells\s*=\s*[\"']\s*[1-9]", source.data)
     if len(pieces) > 1:
         raise unsupported(f"is a VTU file of {len(pieces)} pieces", _JOIN)
+    # meshio knows versions up to 1.0. Those from 2.0 on differ in volume cells and ghost arrays.
+    version = rb"(<VTKFile[^>]*\sversion\s*=\s*[\"'])2\.\d+"
+    source.data = re.sub(version, rb"\g<1>1.0", source.data, count=1)
     return read(source, "vtu")
