@@ -263,22 +263,22 @@ class CellMap:
 
 
 @contextmanager
-def straightened(mesh: Mesh) -> Iterator[None]:
-    """Put this rank's edges onto their chords for the length of a block, and then back.
+def straightened(mesh: Mesh, cells: Cells = _ALL) -> Iterator[None]:
+    """Put the cells' edges onto their chords for the length of a block, and then back.
 
     A function keeps its DOFs. Within the block it is therefore a polynomial on each cell, also if
     Piola's transformation makes it rational on the curved one.
     """
-    x, numbers = mesh.geometry.x, mesh.geometry.dofmaps[0]
+    x, numbers = mesh.geometry.x, mesh.geometry.dofmaps[0][cells]
     if numbers.shape[1] == 3:
         yield
         return
-    before = x.copy()
+    before = x[numbers]
     try:
         x[numbers, :2] = _with_middles(x[numbers[:, :3], :2], 0.0)
         yield
     finally:
-        x[:] = before
+        x[numbers] = before
 
 
 def determinant(matrices: FloatArray) -> FloatArray:

@@ -10,10 +10,11 @@ from typing import Self
 import basix
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from dolfinx_el.output.bp import BPWriter
-from dolfinx_el.output.cellwise import assign, common_mesh, degree_of, nodal_function
+from dolfinx_el.output.cellwise import assign, degree_of, mesh_of_fields, name_of, nodal_function
 from dolfinx_el.output.files import PathLike, shared_path
 from dolfinx_el.output.pvd import PVDWriter
 from dolfinx_el.parallel import collective
@@ -27,18 +28,19 @@ _RESERVED_NAMES = (
 )
 
 
-def write(path: PathLike, *functions: fem.Function) -> Path:
-    """Write functions on one mesh for ParaView, with their full degree and their jumps.
+def write(path: PathLike, *functions: Expr, **named: Expr) -> Path:
+    """Write functions and UFL expressions on one mesh for ParaView, with their degree and jumps.
 
     Args:
         path: A name that ends in .pvd (the default if it has no suffix) or .bp. Missing folders
             are created, and earlier output of that name is replaced.
         *functions: Each appears under its `name`. Repeated names become f, f_2, f_3 and so on.
+        **named: Each appears under its keyword, as in `vorticity=ufl.curl(u)`.
 
     Returns:
         The path to open in ParaView.
     """
-    with TimeSeries(path, *functions) as series:
+    with TimeSeries(path, *functions, append=False, **named) as series:
         series.write(0.0)
     return series.path
 
@@ -51,26 +53,31 @@ class TimeSeries:
         *functions: As for `write`. Each step stores their values at that time.
         append: Whether to continue the series at `path`, if there is one. Its steps at or after
             the first time written now are dropped. Only a .pvd series can be continued.
+        **named: As for `write`.
 
     Attributes:
         path: The path to open in ParaView.
     """
 
-    def __init__(self, path: PathLike, *functions: fem.Function, append: bool = False) -> None:
-        if isinstance(path, fem.Function):
+    def __init__(
+        self, path: PathLike, *functions: Expr, append: bool = False, **named: Expr
+    ) -> None:
+        if isinstance(path, Expr):
             raise TypeError("The path comes first, as in write('flow.pvd', u, p).")
-        mesh = common_mesh(functions)
+        fields = [*functions, *named.values()]
+        names = [*map(name_of, functions), *named]
+        mesh = mesh_of_fields(fields)
         self._comm = mesh.comm
         self.path = _with_known_suffix(shared_path(self._comm, path))
         # A file has one set of nodes for all its fields. Piecewise constants become cell data.
-        degree = max(map(_stored_degree, functions))
-        self._sources = [_padded_for_vtk(u) for u in functions]
+        degree = max(_stored_degree(u, mesh) for u in fields)
+        self._sources = list(map(_padded_for_vtk, fields, names))
         self._copies = [
             nodal_function(mesh, degree if degree_of(u) else 0, source.ufl_shape)
-            for u, source in zip(functions, self._sources, strict=True)
+            for u, source in zip(fields, self._sources, strict=True)
         ]
         with collective(self._comm):
-            names = _distinct_names(functions)
+            names = _distinct_names(names)
         for copy, name in zip(self._copies, names, strict=True):
             copy.name = name
         self._writer = _WRITERS[self.path.suffix](self.path, self._copies, append)
@@ -122,31 +129,31 @@ def _with_known_suffix(path: Path) -> Path:
     return path.with_suffix(suffix)
 
 
-def _stored_degree(u: fem.Function) -> int:
+def _stored_degree(u: Expr, mesh: Mesh) -> int:
     """Return the degree of the Lagrange cells that VTK needs for both a function and its mesh.
 
     On a curved cell, a Piola-mapped function is a polynomial of one degree more, divided by det J.
     The extra degree cuts the error between the nodes from a tenth of the element's to a hundredth.
     """
-    geometry = u.function_space.mesh.geometry.cmaps[0].degree
-    is_mapped = u.ufl_element().map_type != basix.MapType.identity
+    geometry = mesh.geometry.cmaps[0].degree
+    is_mapped = isinstance(u, fem.Function) and u.ufl_element().map_type != basix.MapType.identity
     return max(geometry, degree_of(u) + (geometry - 1) * is_mapped)
 
 
-def _padded_for_vtk(u: fem.Function) -> Expr:
+def _padded_for_vtk(u: Expr, name: str) -> Expr:
     """Pad a plane tensor to 3 × 3. DOLFINx pads vectors well, but misplaces a tensor's entries."""
     if u.ufl_shape == (2, 2):
         return ufl.as_matrix([[u[0, 0], u[0, 1], 0], [u[1, 0], u[1, 1], 0], [0, 0, 0]])
     if u.ufl_shape not in ((), (1,), (2,), (3,), (3, 3)):
         raise ValueError(
-            f"'{u.name}' has shape {u.ufl_shape}, which ParaView lacks. Write its components."
+            f"'{name}' has shape {u.ufl_shape}, which ParaView lacks. Write its components."
         )
     return u
 
 
-def _distinct_names(functions: Sequence[fem.Function]) -> list[str]:
+def _distinct_names(names: Sequence[str]) -> list[str]:
     taken = list(_RESERVED_NAMES)
-    for name in (u.name or "f" for u in functions):
+    for name in names:
         if found := re.search("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", name):
             raise ValueError(
                 f"The name {name!r} holds the control character {found[0]!r}, which ParaView's "

@@ -5,14 +5,15 @@ from functools import cached_property
 
 import basix
 import numpy as np
-from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.cell_map import CellMap
 from dolfinx_el.geometry.triangulation import cell_of, local_edge
 from dolfinx_el.output import cellwise
+from dolfinx_el.spaces.expressions import mesh_of
 
 _OUTLINE = np.linspace(0, 1, 17)  # the parameters at which a curved edge is drawn
 
@@ -114,9 +115,9 @@ def subdivision(cuts: int) -> tuple[FloatArray, IntArray]:
     return points, triangles[(triangles >= 0).all(axis=1)]
 
 
-def gather(thing: fem.Function | Mesh) -> GatheredField | None:
-    """Return a function or a mesh on rank 0, and None on the others."""
-    mesh = thing if isinstance(thing, Mesh) else thing.function_space.mesh
+def gather(thing: Expr | Mesh) -> GatheredField | None:
+    """Return a function, an expression or a mesh on rank 0, and None on the others."""
+    mesh = thing if isinstance(thing, Mesh) else mesh_of(thing)
     owned = mesh.topology.index_map(2).size_local
     if isinstance(thing, Mesh):
         values, degree = np.empty((owned, 1, 0)), 0

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Literal
 
 from mpi4py import MPI
 
-from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
-from dolfinx_el.output.cellwise import check_mesh, common_mesh
+from dolfinx_el.output.cellwise import check_mesh, mesh_of_fields, name_of
 from dolfinx_el.output.files import PathLike
 from dolfinx_el.parallel import collective, same_ranks
 from dolfinx_el.plotting.gathered_field import gather
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def plot(
-    *things: fem.Function | Mesh,
+    *things: Expr | Mesh,
     path: PathLike | None = None,
     ax: "Axes | Sequence[Axes] | None" = None,
     title: str | Sequence[str] | None = None,
@@ -31,12 +31,12 @@ def plot(
     cmap: "str | Colormap | None" = None,
     limits: tuple[float, float] | None = None,
 ) -> "Figure | None":
-    """Draw each function or mesh in a panel of its own. Collective: rank 0 gathers and draws.
+    """Draw each field or mesh in a panel of its own. Collective: rank 0 gathers and draws.
 
     A vector shows as its speed with streamlines, a scalar as colours, and a mesh as its edges.
 
     Args:
-        *things: Functions and meshes.
+        *things: Functions, UFL expressions and meshes.
         path: Where to save the picture, in the format of its suffix. Missing folders are created.
             Without a path, the picture is left for a notebook or `pyplot.show()` to show.
         ax: Axes to draw on, one for each thing. Only rank 0's matter.
@@ -74,7 +74,7 @@ def plot(
     return figure
 
 
-def _communicator(things: Sequence[fem.Function | Mesh]) -> MPI.Comm:
+def _communicator(things: Sequence[Expr | Mesh]) -> MPI.Comm:
     """Return the communicator of the things, after checking that they can be drawn."""
     if not things:
         raise TypeError("plot needs at least one Function or Mesh.")
@@ -86,11 +86,11 @@ def _communicator(things: Sequence[fem.Function | Mesh]) -> MPI.Comm:
             check_mesh(thing)
             comms.append(thing.comm)
             continue
-        comms.append(common_mesh([thing]).comm)
+        comms.append(mesh_of_fields([thing]).comm)
         if thing.ufl_shape not in ((), (1,), (2,)):
             raise ValueError(
-                f"'{thing.name}' has shape {thing.ufl_shape}, but only scalars and plane vectors "
-                "can be drawn. Draw its components."
+                f"'{name_of(thing)}' has shape {thing.ufl_shape}, but only scalars and plane "
+                "vectors can be drawn. Draw its components."
             )
     if not all(same_ranks(comms[0], comm) for comm in comms):
         raise ValueError("The meshes are shared by different ranks. Draw them in separate calls.")
@@ -98,14 +98,14 @@ def _communicator(things: Sequence[fem.Function | Mesh]) -> MPI.Comm:
 
 
 def _titles(
-    things: Sequence[fem.Function | Mesh], title: str | Sequence[str] | None
+    things: Sequence[Expr | Mesh], title: str | Sequence[str] | None
 ) -> tuple[str | None, list[str]]:
     """Return the title of the figure and those of its panels."""
     if isinstance(title, str) and len(things) == 1:
         return None, [title]
     if title is None or isinstance(title, str):
-        unnamed = [isinstance(thing, Mesh) or thing.name == "f" for thing in things]
-        return title, ["" if skip else t.name for t, skip in zip(things, unnamed, strict=True)]
+        names = ["" if isinstance(thing, Mesh) else name_of(thing) for thing in things]
+        return title, ["" if name == "f" else name for name in names]
     if len(title) != len(things):
         raise ValueError(f"Got {len(title)} titles for {len(things)} panels. Give one for each.")
     return None, list(title)

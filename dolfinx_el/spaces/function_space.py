@@ -1,6 +1,7 @@
 """DOLFINx function spaces that know which subspace of their carrier they stand for."""
 
 from functools import cached_property
+from typing import NoReturn
 
 from petsc4py import PETSc
 
@@ -54,6 +55,14 @@ class FunctionSpace(fem.FunctionSpace):
     def pressures(self) -> fem.FunctionSpace:
         """The discontinuous space that holds the divergence of these velocities."""
         return fem.functionspace(self.mesh, ("DG", self.family.pressure_degree))
+
+    def sub(self, i: int) -> NoReturn:
+        """Refuse, also for `Function.sub`: no DOF belongs to one component alone."""
+        raise ValueError(
+            f"The {self.family.name} space has no subspaces, since no DOF belongs to one component "
+            f"alone. For a component of a velocity u, write u[{i}], which plot, write and evaluate "
+            "take. To impose one, give dolfinx_el.dirichletbc part='normal' or 'tangential'."
+        )
 
     def clone(self) -> "FunctionSpace":
         """Return a distinct space with the same DOF map, for another block of a system."""

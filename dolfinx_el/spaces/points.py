@@ -1,15 +1,20 @@
 """Points in a distributed mesh, and the values of functions at them."""
 
+import math
+
 import basix
 import numpy as np
 import numpy.typing as npt
-from dolfinx import fem, geometry
+from dolfinx import fem
 from dolfinx.mesh import CellType, Mesh
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.geometry.cell_map import CellMap, adjugate, determinant, straightened
+from dolfinx_el.geometry.cell_search import CellSearch
 from dolfinx_el.geometry.route import Route
 from dolfinx_el.parallel import anywhere, collective, total
+from dolfinx_el.spaces.expressions import expression_values, mesh_of
 
 # How far outside a cell a point may lie, in barycentric coordinates: to count as in it, and for the
 # cell's polynomial to be extrapolated.
@@ -30,36 +35,30 @@ def share_among_cells(
         _check_pairs(points)
     if not _are_shared(mesh, points):
         raise ValueError("The points differ between ranks. Pass all of them on every rank.")
-    which, cells, reference = _search(mesh, CellMap.of(mesh), points, _TOLERANCE)
+    which, cells, reference = CellSearch.of(mesh, _TOLERANCE).find(points)
     counts = total(mesh.comm, np.bincount(which, minlength=len(points)))
     _check_found(points, counts)
     return (amounts / counts)[which], cells, reference
 
 
-def evaluate(
-    u: fem.Function, points: npt.ArrayLike, *, outside: npt.ArrayLike | None = None
-) -> FloatArray:
-    """Return a function's values at this rank's points. Where cells meet, the value is their mean.
+def evaluate(u: Expr, points: npt.ArrayLike, *, outside: npt.ArrayLike | None = None) -> FloatArray:
+    """Return a field's values at this rank's points. Where cells meet, the value is their mean.
 
     Every rank must call it, each with any points of the whole mesh, or with none.
 
     Args:
-        u: Any function on a planar mesh of straight or quadratic triangles.
+        u: Any function or UFL expression on a planar mesh of straight or quadratic triangles.
         points: One point (x, y), or an array of shape (n, 2).
         outside: The value at points outside the mesh, such as `np.nan`: one number, or an array of
-            the function's shape. Points that are not finite then count as outside. By default,
+            the field's shape. Points that are not finite then count as outside. By default,
             both kinds raise ValueError.
 
     Returns:
         Shape (n, *value shape), without the first axis for a single point.
     """
-    if not isinstance(u, fem.Function):
-        raise TypeError(
-            f"evaluate needs a Function, not {type(u).__name__}. Interpolate an expression into a "
-            "discontinuous space first, or evaluate the whole function and index the result."
-        )
-    space, comm = u.function_space, u.function_space.mesh.comm
-    if not is_searchable(space.mesh):
+    mesh = mesh_of(u)
+    comm = mesh.comm
+    if not is_searchable(mesh):
         raise ValueError(
             "evaluate needs a mesh of quadratic or straight triangles. On any other, use "
             "Function.eval."
@@ -68,25 +67,27 @@ def evaluate(
         given = np.asarray(points, dtype=float)
         given = given.reshape(0, 2) if given.shape == (0,) else given
         _check_pairs(flat := np.atleast_2d(given), finite=outside is None)
-        values = np.tile(_fill_value(outside, space.value_shape), (len(flat), 1))
-    finite, sums = np.isfinite(flat).all(axis=1), np.zeros((len(flat), space.value_size + 1))
-    if _are_shared(space.mesh, flat[finite]):
-        sums[finite] = total(comm, _sum_over_cells(u, flat[finite], _TOLERANCE))
+        values = np.tile(_fill_value(outside, u.ufl_shape), (len(flat), 1))
+    finite = np.isfinite(flat).all(axis=1)
+    sums = np.zeros((len(flat), values.shape[1] + 1))
+    if _are_shared(mesh, flat[finite]):
+        sums[finite] = total(comm, _sum_over_cells(u, mesh, flat[finite], _TOLERANCE))
     else:
-        sums[finite] = _ask_owners(u, flat[finite], _TOLERANCE)
+        sums[finite] = _ask_owners(u, mesh, flat[finite], _TOLERANCE)
     with collective(comm):
         if outside is None:
             advice = " Or give evaluate a value for it, as in outside=np.nan."
             _check_found(flat, sums[:, -1], advice)
     np.divide(sums[:, :-1], sums[:, -1:], out=values, where=sums[:, -1:] > 0)
-    return values.reshape((*given.shape[:-1], *space.value_shape))[()]
+    return values.reshape((*given.shape[:-1], *u.ufl_shape))[()]
 
 
 def extrapolate(u: fem.Function, points: FloatArray) -> FloatArray:
     """Return values, shape (points, components), also a little outside the mesh; beyond that 0."""
-    sums = _ask_owners(u, points, _TOLERANCE)
+    mesh = mesh_of(u)
+    sums = _ask_owners(u, mesh, points, _TOLERANCE)
     missing = sums[:, -1] == 0
-    sums[missing] = _ask_owners(u, points[missing], _REACH)
+    sums[missing] = _ask_owners(u, mesh, points[missing], _REACH)
     return sums[:, :-1] / np.maximum(sums[:, -1:], 1)
 
 
@@ -106,15 +107,19 @@ def _fill_value(outside: npt.ArrayLike | None, shape: tuple[int, ...]) -> FloatA
     return np.broadcast_to(value, shape).astype(float).ravel()
 
 
-def _sum_over_cells(u: fem.Function, points: FloatArray, tolerance: float) -> FloatArray:
+def _sum_over_cells(u: Expr, mesh: Mesh, points: FloatArray, tolerance: float) -> FloatArray:
     """Return for each point the sum of u over the owned cells that hold it, then their number."""
-    cell_map = CellMap.of(mesh := u.function_space.mesh)
-    which, cells, reference = _search(mesh, cell_map, points, tolerance)
-    sums = np.zeros((len(points), u.function_space.value_size + 1))
-    with collective(mesh.comm):
-        if len(cells):
-            values = _values_at(u, cell_map, cells, reference)
-            np.add.at(sums, which, np.column_stack([values, np.ones(len(cells))]))
+    search = CellSearch.of(mesh, tolerance)
+    which, cells, reference = search.find(points)
+    values = np.ones((len(cells), math.prod(u.ufl_shape) + 1))
+    if isinstance(u, fem.Function):  # which needs no compiler
+        with collective(mesh.comm):
+            if len(cells):
+                values[:, :-1] = _values_at(u, search.map, cells, reference)
+    else:
+        values[:, :-1] = expression_values(u, mesh, search.map, cells, reference)
+    sums = np.zeros((len(points), values.shape[1]))
+    np.add.at(sums, which, values)
     return sums
 
 
@@ -129,14 +134,9 @@ def _values_at(
     element = u.ufl_element()
     if element.is_mixed:
         return np.hstack([_values_at(part, cell_map, cells, reference) for part in u.split()])
-    if element.is_quadrature:  # on which DOLFINx would crash
-        raise ValueError(
-            "A function of a quadrature element has no values between its points. Project it onto "
-            "a discontinuous space first."
-        )
     x = CellMap.from_nodes(cell_map.corners(cells)).points(reference[:, None])[..., 0].T
-    with straightened(u.function_space.mesh):
-        values = u.eval(np.pad(x, ((0, 0), (0, 1))), cells).reshape(len(cells), 1, -1)
+    with straightened(u.function_space.mesh, cells):
+        values = u.eval(np.column_stack([x, np.zeros(len(x))]), cells).reshape(len(cells), 1, -1)
 
     def mapping(points: FloatArray | None) -> list[FloatArray]:
         jacobians = cell_map.jacobians(points, cells)[..., 0]
@@ -149,51 +149,18 @@ def _values_at(
     return values[:, 0]
 
 
-def _ask_owners(u: fem.Function, points: FloatArray, tolerance: float) -> FloatArray:
+def _ask_owners(u: Expr, mesh: Mesh, points: FloatArray, tolerance: float) -> FloatArray:
     """Return `_sum_over_cells` for the whole mesh, from the ranks whose boxes hold the points."""
-    mesh = u.function_space.mesh
-    x, margin = mesh.geometry.x[:, :2], _margins(CellMap.of(mesh), tolerance).max(initial=0)
-    box = x.min(axis=0, initial=np.inf) - margin, x.max(axis=0, initial=-np.inf) + margin
     asked = [
         np.flatnonzero(((low <= points) & (points <= high)).all(axis=1))
-        for low, high in mesh.comm.allgather(box)
+        for low, high in mesh.comm.allgather(CellSearch.of(mesh, tolerance).box)
     ]
     which = np.concatenate(asked)
     route = Route(mesh.comm, np.arange(len(asked)).repeat(list(map(len, asked))))
-    answers = route.send_back(_sum_over_cells(u, route.send(points[which]), tolerance))
+    answers = route.send_back(_sum_over_cells(u, mesh, route.send(points[which]), tolerance))
     sums = np.zeros((len(points), answers.shape[1]))
     np.add.at(sums, which, answers)
     return sums
-
-
-def _search(
-    mesh: Mesh, cell_map: CellMap, points: FloatArray, tolerance: float
-) -> tuple[IntArray, IntArray, FloatArray]:
-    """Pair points with the owned cells that hold them: return both, and reference coordinates."""
-    margins, padded = _margins(cell_map, tolerance), np.pad(points, ((0, 0), (0, 1)))
-    # A search tree has one padding, so cells that need very different ones get separate trees.
-    levels = np.frexp(margins)[1] // 3
-    pairs = [np.zeros((2, 0), dtype=np.int32)]
-    for level in np.unique(levels):
-        cells = np.flatnonzero(levels == level).astype(np.int32)
-        tree = geometry.bb_tree(mesh, 2, entities=cells, padding=margins[cells].max())
-        # Given a point outside a tree that has just one cell, DOLFINx reads beyond its arrays.
-        low, high = tree.get_bbox(tree.num_bboxes - 1)  # the root
-        near = np.flatnonzero(((low <= padded) & (padded <= high)).all(axis=1)).astype(np.int32)
-        found = geometry.compute_collisions_points(tree, padded[near])
-        pairs.append(np.array([near.repeat(np.diff(found.offsets)), found.array]))
-    which, cells = np.hstack(pairs)
-    reference = cell_map.pull_back(points[which], cells)
-    inside = (reference.min(axis=1) > -tolerance) & (reference.sum(axis=1) < 1 + tolerance)
-    return which[inside], cells[inside], reference[inside]
-
-
-def _margins(cell_map: CellMap, tolerance: float) -> FloatArray:
-    """Return how far outside the box around its nodes a point of each cell can lie."""
-    sides = np.abs(cell_map.jacobians()[..., 0])
-    margins = 2 * tolerance * sides.sum(axis=1).max(axis=0)
-    margins[cell_map.curved] += np.abs(cell_map.bulges(cell_map.curved)).max(axis=(1, 2))
-    return margins
 
 
 def _are_shared(mesh: Mesh, points: FloatArray) -> bool:

@@ -350,7 +350,7 @@ def test_bad_input_is_refused(folder):
         ((p, other), ValueError, "different meshes"),
         ((random_function(meshes.square(2), ("DG", 1, (4,))),), ValueError, "its components"),
         (([p],), TypeError, "separately"),
-        ((2 * p,), TypeError, "interpolate"),
+        ((p * other,), ValueError, "one mesh"),
         ((random_function(squares, ("Lagrange", 1)),), ValueError, "quadrilateral"),
     ]:
         with pytest.raises(error, match=message):

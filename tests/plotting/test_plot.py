@@ -229,7 +229,7 @@ def test_errors_reach_every_rank(folder):
     for things, options, error, message in [
         ((), {}, TypeError, "at least one"),
         ((p, "a.png"), {}, TypeError, "path='a.png'"),
-        ((2 * p,), {}, TypeError, "interpolate"),
+        ((p("+"),), {}, ValueError, "only on facets"),
         ((fem.Function(fem.functionspace(mesh, ("DG", 0, (2, 2)))),), {}, ValueError, "shape"),
         ((function(mesh, ("DG", 0), lambda x: x[0] * np.nan),), {}, ValueError, "not finite"),
         ((p,), {"view": "near"}, ValueError, "view must"),
