@@ -40,6 +40,10 @@ class Source:
             raise ValueError("the file is empty. Export the mesh again.")
         if self.data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             raise unsupported("is text in UTF-16", "Save it as UTF-8.")
+        if b"\n" not in self.data and b"\0" not in self.data and b"\r" in self.data:
+            raise unsupported(
+                "ends its lines with bare carriage returns", "Save it with LF or CRLF."
+            )
 
     def contains(self, pattern: bytes) -> bool:
         """Return whether a regular expression occurs in the file."""

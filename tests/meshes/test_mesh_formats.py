@@ -114,6 +114,8 @@ def test_text_files_from_windows(folder, name):
     assert_rectangle(data, EXPECTED[name]["groups"])
     with pytest.raises(ValueError, match=r"UTF-16\. Save it as UTF-8"):
         el.read_mesh(saved(folder / name, text.encode("utf-16")))
+    with pytest.raises(ValueError, match="bare carriage returns"):
+        el.read_mesh(saved(folder / name, case(name).replace(b"\n", b"\r")))
 
 
 @pytest.mark.parametrize("binary", [False, True])
