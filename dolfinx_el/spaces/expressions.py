@@ -50,11 +50,16 @@ def mesh_of(field: Expr) -> Mesh:
             "The expression has values only on facets, as a normal or a jump does. Integrate it "
             "over them, or write it without these."
         )
-    domains = ufl.domain.extract_domains(field)
-    if len(domains) != 1:
+    if not ufl.domain.extract_domains(expand_derivatives(field)):
         raise ValueError(
-            f"The expression must lie on one mesh, but lies on {len(domains)}. Build it from the "
-            "functions, Constants and SpatialCoordinate of a single mesh."
+            "The expression lies on no mesh: it is a plain number, or UFL reduces it to one, as it "
+            "does the gradient of a piecewise constant. For a uniform field, give a Constant."
+        )
+    domains = ufl.domain.extract_domains(field)
+    if len(domains) > 1:
+        raise ValueError(
+            f"The expression must lie on one mesh, but lies on {len(domains)}. Interpolate its "
+            "functions to a single mesh."
         )
     if functions:
         return functions[0].function_space.mesh
@@ -82,8 +87,6 @@ def expression_values(
     """
     expanded = expand_derivatives(expression)
     inputs = [e for e in unique_pre_traversal(expanded) if isinstance(e, _INPUTS)]
-    # Once its derivatives are expanded, an expression such as div x may have no input left.
-    inputs = inputs or [ufl.SpatialCoordinate(mesh)]
     values = _input_values(inputs, mesh, cell_map, cells, reference)
 
     scratch = create_unit_interval(MPI.COMM_SELF, max(len(cells), 1))

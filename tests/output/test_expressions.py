@@ -105,7 +105,7 @@ def test_expressions_without_values_in_a_cell_are_refused(folder):
         (ufl.dot(u, ufl.FacetNormal(mesh)), "only on facets"),
         (ufl.jump(u), "only on facets"),
         (u + swirl(meshes.square(2)), "lies on 2"),
-        (ufl.as_ufl(1.0), "lies on 0"),
+        (ufl.div(ufl.SpatialCoordinate(mesh)), "lies on no mesh"),
         (2 * at_points, "quadrature element"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -48,7 +48,7 @@ def test_evaluate_refuses_what_it_cannot_do(upstream):
     mesh = dolfinx.mesh.create_unit_square(COMM, 3, 3, dolfinx.mesh.CellType.quadrilateral)
     with pytest.raises(ValueError, match="straight triangles"):
         el.evaluate(fem.Function(fem.functionspace(mesh, ("Lagrange", 1))), (0.1, 0.1))
-    with pytest.raises(TypeError, match="ufl.as_vector"):
+    with pytest.raises(TypeError, match="join components"):
         el.evaluate([upstream[0], upstream[1]], (0.1, 0.1))
 
 
