@@ -50,8 +50,8 @@ class Slip(BoundaryCondition):
 class Pressure(BoundaryCondition):
     """An opening at the pressure `value`, by which fluid enters at right angles and leaves freely.
 
-    The traction is −value n. In Navier–Stokes flow, fluid that enters is also kept from moving
-    along the opening.
+    The normal stress is −value, and the shear is that of fully developed flow, whatever the
+    stress. In Navier–Stokes flow, fluid that enters is also kept from moving along the opening.
     """
 
     value: Data = 0.0
@@ -59,13 +59,17 @@ class Pressure(BoundaryCondition):
 
 @dataclass(eq=False)
 class Traction(BoundaryCondition):
-    """The traction ν ∂u/∂n − p n is `value`. Without a value this is an outflow.
+    """The traction σn is `value`. Without a value this is an outflow.
+
+    Fully developed flow crosses it unchanged, unless the problem has `symmetric_gradient=True` or a
+    stress in its `terms`. So where the default stress is the symmetric one, `value` leaves out
+    that flow's shear.
 
     Attributes:
         backflow: What to do about Navier–Stokes flow that enters here. By default it is kept
-            smooth, by a term that vanishes on a uniform stream and on developed flow. True keeps it
-            from bringing in any energy, by adding ρ (u·n) u / 2 to the traction. False adds
-            nothing.
+            smooth, and held back where the mesh does not resolve it, by terms that vanish on a
+            uniform stream and on developed flow. True keeps it from bringing in any energy, by
+            adding ρ (u·n) u / 2 to the traction. False adds nothing.
     """
 
     value: Data | None = None

@@ -65,7 +65,7 @@ class NavierStokesProblem(Forces):
         bcs: Sequence[Condition] = (),
         element: str = "EL",
         convection: str = "upwind",
-        symmetric_gradient: bool = False,
+        symmetric_gradient: bool | None = None,
         quadrature_degree: int | None = None,
         continuation: bool = True,
         petsc_options: Settings | None = None,
@@ -150,19 +150,16 @@ class NavierStokesProblem(Forces):
         flow.boundary.update()
         self._read_scalars(is_solved=False)
         is_coupled_anew = coupled_data(flow, self.f, self.nu, self.scalars) != self._coupled
-        flow.read(self.f, self.nu, self.rho)
-        if is_coupled_anew:
+        if flow.read(self.f, self.nu, self.rho) or is_coupled_anew:
             self._newton = self._create_solver()
         if guess is not None:
             interpolate_from_any_mesh(guess, flow.u, "The guess")
-        assert flow.convection
         solve = partial(solve_or_restore, self._newton.solve, [flow.u, *self.scalars])
-        with flow.convection.inflow.watching(flow.u):
-            if self.continuation:
-                raised = self._easing if self.scalars else flow.fluid.nu
-                solve_by_continuation(solve, raised, "the viscosity")
-            else:
-                solve()
+        if self.continuation:
+            raised = self._easing if self.scalars else flow.fluid.nu
+            solve_by_continuation(solve, raised, "the viscosity")
+        else:
+            solve()
         flow.p.x.array[:] = self._newton.pressure().x.array
         self._read_scalars(is_solved=True)
         flow.record(self._newton.subspaces[0], self.f, self.nu)

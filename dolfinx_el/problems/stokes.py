@@ -1,6 +1,7 @@
 """The Stokes equations: −div(ρν ∇u) + ∇p = f and div u = 0."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -20,7 +21,12 @@ from dolfinx_el.problems.forces.wall_loads import Forces
 from dolfinx_el.problems.shape.derivative import Goal, shape_derivative
 from dolfinx_el.solvers.linear import KernelProblem, LinearProblem
 from dolfinx_el.solvers.petsc.options import Settings
-from dolfinx_el.solvers.saddle_point import IterativeSaddlePoint, SaddlePoint, SymmetricSaddlePoint
+from dolfinx_el.solvers.saddle_point import (
+    IterativeSaddlePoint,
+    NonsymmetricIterativeSaddlePoint,
+    SaddlePoint,
+    SymmetricSaddlePoint,
+)
 from dolfinx_el.solvers.system import last_inverse
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.function_space import functionspace
@@ -42,9 +48,11 @@ class StokesProblem(Forces):
         element: "EL", "EQ", "E3", "E5", "sBDFM", "MTW", "GN" or "ZZZ".
         method: "divergence-free", which "auto" picks, factorises a positive definite matrix for
             the velocity alone. "saddle-point" factorises the matrix of velocity and pressure, and
-            "iterative" solves that system by preconditioned MINRES.
-        symmetric_gradient: Whether the stress is 2ρν ε(u) − p I. Tractions, slip and forces then
-            refer to that stress.
+            "iterative" solves that system by preconditioned MINRES, or by GMRES if it is not
+            symmetric.
+        symmetric_gradient: Whether the stress is a real fluid's 2ρν ε(u) − p I, or ρν ∇u − p I. By
+            default it is the first wherever their flows differ: if the viscosity varies, or a slip
+            wall is curved. A `Traction` gives the first one's traction only with True.
         quadrature_degree: The degree to which `f` is integrated. By default it is 8 to 18, with
             the higher degrees on coarser meshes.
         petsc_options: Options for the solver, without the prefix.
@@ -67,7 +75,7 @@ class StokesProblem(Forces):
         bcs: Sequence[Condition] = (),
         element: str = "EL",
         method: str = "auto",
-        symmetric_gradient: bool = False,
+        symmetric_gradient: bool | None = None,
         quadrature_degree: int | None = None,
         petsc_options: Settings | None = None,
         petsc_options_prefix: str = "stokes_",
@@ -93,7 +101,10 @@ class StokesProblem(Forces):
         u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         drag, push = flow.terms.split() if flow.terms else (0, 0)
         a, L = fluid.rho * fluid.diffusion(u, v) + drag, flow.forcing.work(v) + push
-        is_definite = not isinstance(drag, ufl.Form)
+        if fluid.acts_on_openings:
+            a += fluid.rho * fluid.on_openings(u, v)
+        has_drag = isinstance(drag, ufl.Form)
+        is_definite = not (has_drag or fluid.acts_on_openings)
         settings: dict[str, Any] = {"bcs": flow.boundary.essential, **self._settings}
         if self.method == "divergence-free":
             settings |= {"u": flow.u, "divergence_free": True}
@@ -115,13 +126,14 @@ class StokesProblem(Forces):
         if self.method == "saddle-point":
             kind = SymmetricSaddlePoint if is_definite else SaddlePoint
             return kind(blocks, [L, None], **settings)
-        if not is_definite:
+        if has_drag:
             raise ValueError(
                 "method='iterative' takes no `terms` in u, since its preconditioner knows only the "
                 "viscous term. Use the default method."
             )
         schur = scale / fluid.profile * p * q * fluid.dx
-        return IterativeSaddlePoint(blocks, [L, None], schur, **settings)
+        iterative = IterativeSaddlePoint if is_definite else NonsymmetricIterativeSaddlePoint
+        return iterative(blocks, [L, None], schur, **settings)
 
     @property
     def solver(self) -> PETSc.KSP:
@@ -179,4 +191,6 @@ class StokesProblem(Forces):
             A function whose owned DOFs, times the vertices' displacements, sum to the change.
         """
         self._solution.require_without_terms("shape_derivative")
-        return shape_derivative(self._solution, goal, [last_inverse(self._linear)])  # symmetric
+        is_symmetric = not self._solution.fluid.acts_on_openings
+        old = partial(last_inverse(self._linear), transposed=not is_symmetric)
+        return shape_derivative(self._solution, goal, [old])

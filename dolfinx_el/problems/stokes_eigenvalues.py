@@ -15,7 +15,7 @@ from dolfinx_el.problems.estimators.indicators import flow_mode_indicators
 from dolfinx_el.problems.flow.boundary import Boundary
 from dolfinx_el.problems.flow.fluid import Density, Fluid
 from dolfinx_el.problems.modes import Eigenproblem
-from dolfinx_el.solvers.eigen import NOT_HOMOGENEOUS, Eigensolver
+from dolfinx_el.solvers.eigen import NOT_HOMOGENEOUS, Eigensolver, NonsymmetricEigensolver
 from dolfinx_el.solvers.petsc.options import Settings
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
@@ -38,19 +38,25 @@ class StokesEigenproblem(Eigenproblem):
         rho: Density = 1.0,
         bcs: Sequence[Condition] = (),
         element: str = "EL",
-        symmetric_gradient: bool = False,
+        symmetric_gradient: bool | None = None,
         petsc_options: Settings | None = None,
         petsc_options_prefix: str = "stokes_modes_",
     ) -> None:
         self.nu, self.rho = nu, rho
         self.V = V = functionspace(mesh, find_family(element, velocity=True).name)
-        self._fluid, self._boundary = Fluid(V, nu, rho, symmetric_gradient), Boundary(V, bcs)
+        self._boundary = Boundary(V, bcs)
+        self._fluid = Fluid(V, self._boundary, nu, rho, symmetric_gradient)
         self._subspace = DivergenceFreeSubspace(V, self._boundary.essential)
         self._settings = petsc_options_prefix, petsc_options
         self._create_solver()
 
     def solve(self, k: int = 6) -> tuple[FloatArray, list[fem.Function]]:
-        """Return the k lowest eigenvalues, ascending, and their L²-orthonormal velocities."""
+        """Return the k lowest eigenvalues, ascending, and their L²-orthonormal velocities.
+
+        If an opening lets developed flow through with the symmetric stress, the problem is not
+        self-adjoint, and the modes are only normalised. A complex pair then gives its decay rate
+        twice, with the real and the imaginary part of its mode.
+        """
         self._pairs = []
         self._boundary.update()
         if self._fluid.update(self.nu, self.rho):
@@ -74,8 +80,13 @@ class StokesEigenproblem(Eigenproblem):
 
     def _create_solver(self) -> None:
         fluid = self._fluid
+        u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        if fluid.acts_on_openings:
+            a = fluid.diffusion(u, v) + fluid.on_openings(u, v)
+            self._eigensolver = NonsymmetricEigensolver(a, self._subspace, *self._settings)
+            return
         self._eigensolver = Eigensolver(
-            fluid.diffusion(ufl.TrialFunction(self.V), ufl.TestFunction(self.V)),
+            fluid.diffusion(u, v),
             self._subspace,
             *self._settings,
             in_cells=lambda: (fluid.in_cells(), fluid.mass),

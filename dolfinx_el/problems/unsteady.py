@@ -6,6 +6,7 @@ from collections.abc import Generator, Iterator, Sequence
 
 from petsc4py import PETSc
 
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from tqdm import tqdm
@@ -95,7 +96,7 @@ class UnsteadyNavierStokesProblem(Forces):
         tolerance: float | None = None,
         element: str = "EL",
         convection: str = "upwind",
-        symmetric_gradient: bool = False,
+        symmetric_gradient: bool | None = None,
         quadrature_degree: int | None = None,
         petsc_options: Settings | None = None,
         petsc_options_prefix: str = "unsteady_",
@@ -120,13 +121,14 @@ class UnsteadyNavierStokesProblem(Forces):
             smooth_unit_flows(subspace, fluid.mass)
 
         me = weakref.proxy(self)  # so that dropping the problem frees it at once
+        own = 1 / fluid.rho * flow.terms.form if flow.terms else 0
         equation = Equation(  # the momentum equation, over the density
             flow.u,
             subspace,
             Momentum(V, fluid, inertia),
             wind=flow.u,
             load=lambda: forcing.vector(float(fluid.rho)),
-            terms=1 / fluid.rho * flow.terms.form if flow.terms else None,
+            terms=(own + fluid.on_openings(flow.u, ufl.TestFunction(V))) or None,
             read_conditions=lambda t: me._read_conditions(t),
             read=lambda t: me._read(t),
             conserved=free_streams(V, boundary.essential) if inertia.edges else (),
@@ -221,16 +223,14 @@ class UnsteadyNavierStokesProblem(Forces):
         return min(SLACK * checked_step(self.dt), (1e-9 if self.tolerance else SLACK) * abs(until))
 
     def _step(self, until: float) -> None:
-        assert self._solution.convection
-        with self._solution.convection.inflow.watching(self.u):
-            try:
-                self.t, self.dt = self._control.step(
-                    self._stepper, self.t, self.dt, checked_tolerance(self.tolerance), until
-                )
-            finally:
-                self._time.value = self.t
-            self._solution.exists = self._has_data = True
-            self._solution.remember_data(weakref.proxy(self))
+        try:
+            self.t, self.dt = self._control.step(
+                self._stepper, self.t, self.dt, checked_tolerance(self.tolerance), until
+            )
+        finally:
+            self._time.value = self.t
+        self._solution.exists = self._has_data = True
+        self._solution.remember_data(weakref.proxy(self))
 
     def _read_conditions(self, t: float) -> None:
         self._time.value, self._has_data = t, False

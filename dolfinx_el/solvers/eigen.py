@@ -1,4 +1,4 @@
-"""The lowest eigenpairs of a symmetric variational problem, by SLEPc."""
+"""The lowest eigenpairs of a variational problem, by SLEPc."""
 
 from collections.abc import Callable, Sequence
 
@@ -17,7 +17,7 @@ from dolfinx_el.solvers.assembly.reduced import ReducedForm, Unknowns
 from dolfinx_el.solvers.inverse import Inverse
 from dolfinx_el.solvers.petsc.failures import explain, has_failed, is_direct, with_enough_workspace
 from dolfinx_el.solvers.petsc.garbage import collect_and_watch
-from dolfinx_el.solvers.petsc.options import CHOLESKY, Options, Settings
+from dolfinx_el.solvers.petsc.options import CHOLESKY, LU, Options, Settings
 from dolfinx_el.solvers.rayleigh_ritz import RayleighRitz
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
@@ -36,6 +36,9 @@ class Eigensolver:
         solver: SLEPc's solver. It sees the eigenvalues divided by the scale given to `solve`.
     """
 
+    _defaults: Settings = _DEFAULTS
+    _problem_type = SLEPc.EPS.ProblemType.GHEP
+
     def __init__(
         self,
         a: ufl.Form,
@@ -52,7 +55,7 @@ class Eigensolver:
             for form in (a, ufl.inner(u, v) * ufl.dx)
         ]
         self._ritz = RayleighRitz(a, subspace)
-        self._options = Options(prefix, _DEFAULTS, options)
+        self._options = Options(prefix, self._defaults, options)
         self.solver = SLEPc.EPS().create(subspace.comm)
         self.solver.setOptionsPrefix(prefix)
         self._was_interrupted = False
@@ -101,10 +104,17 @@ class Eigensolver:
             raise
         values = scale * np.array([value for value, _ in pairs])
         modes = [self._mode(vector, mass) for _, vector in pairs]
-        if is_direct(ksp):
-            inverse = Inverse([self._subspace], self._options, ksp)
-            values = self._ritz.correct(values, modes, scale, inverse)
-        return values, modes
+        return self._without_round_off(values, modes, scale), modes
+
+    def _without_round_off(
+        self, values: FloatArray, modes: list[fem.Function], scale: float
+    ) -> FloatArray:
+        """Correct the modes in place for the matrix's round-off, and return their eigenvalues."""
+        ksp = self.solver.getST().getKSP()
+        if not is_direct(ksp):
+            return values
+        inverse = Inverse([self._subspace], self._options, ksp)
+        return self._ritz.correct(values, modes, scale, inverse)
 
     def _set_up(self, stiffness: PETSc.Mat, mass: PETSc.Mat) -> None:
         """Set up shift-and-invert. A solve that was cut short leaves SLEPc in need of a reset."""
@@ -113,7 +123,7 @@ class Eigensolver:
             solver.reset()
         self._was_interrupted = True
         solver.setOperators(stiffness, mass)
-        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        solver.setProblemType(self._problem_type)
         solver.setTarget(-1.0)  # below zero, which may be an eigenvalue
         solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
         solver.getST().setType(SLEPc.ST.Type.SINVERT)
@@ -187,3 +197,34 @@ class Eigensolver:
         self._unknowns.add(x, [u])
         u.x.array[:] /= np.sqrt(x.dot(mass @ x))
         return u
+
+
+class NonsymmetricEigensolver(Eigensolver):
+    """One for a form that is nearly symmetric. Its modes are normalised, but not orthogonal.
+
+    They cannot be deflated, so it iterates on a block of vectors, which misses no multiple
+    eigenvalue. A complex pair gives its real part twice, with its mode's real and imaginary parts.
+    """
+
+    _defaults = {f"st_{key}": value for key, value in LU.items()} | {
+        "eps_type": "subspace",
+        "eps_tol": 1e-10,
+        "eps_max_it": 1000,
+    }
+    _problem_type = SLEPc.EPS.ProblemType.GNHEP
+
+    def _lowest(self, k: int, size: int) -> list[tuple[float, PETSc.Vec]]:
+        self._search(k, [])
+        pairs = []
+        for index in range(self.solver.getConverged()):
+            real, imaginary = self._unknowns.create_vector(), self._unknowns.create_vector()
+            value = self.solver.getEigenpair(index, real, imaginary)
+            pairs.append((value.real, real if value.imag >= 0 else imaginary))
+        return sorted(pairs, key=lambda pair: pair[0])[:k]
+
+    def _check(self, *_: object) -> None:
+        """Trust SLEPc, since the part of a complex mode solves no real eigenproblem."""
+
+    def _without_round_off(self, values: FloatArray, *_: object) -> FloatArray:
+        """Leave the pairs as they are, since Rayleigh and Ritz's method needs symmetry."""
+        return values

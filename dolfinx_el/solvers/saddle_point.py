@@ -122,3 +122,9 @@ class IterativeSaddlePoint(SaddlePoint):
                 pc.setUp()
             if (velocity := pc.getFieldSplitSubKSP()[0].getPC()).getType() == "mg":
                 set_coarse_level(velocity, cast(ConstrainedSubspace, self.subspaces[0]), viscous)
+
+
+class NonsymmetricIterativeSaddlePoint(IterativeSaddlePoint):
+    """One that is symmetric but for a term on the boundary. GMRES takes the place of MINRES."""
+
+    _defaults = {**_MINRES, "ksp_type": "gmres", "ksp_gmres_restart": 100}  # noqa: RUF012

@@ -90,9 +90,9 @@ def test_a_slanted_stream_crosses_open_sides_unchanged(element, seed):
     assert error(u, lambda x: stream[:, None]) < 1e-9
 
 
+@pytest.mark.parametrize("element", ["EL", "EQ"])
 @pytest.mark.parametrize(
-    ("outlet", "element"),
-    [(el.Pressure(right), "EL"), (el.Pressure(right), "EQ"), (el.Traction(right), "EQ")],
+    "outlet", [el.Pressure(right), el.Traction(right), el.Traction(lambda x: x[0] > 0.55)]
 )
 def test_eddies_leave_without_gaining_energy(outlet, element):
     def eddies(x):
@@ -109,23 +109,94 @@ def test_eddies_leave_without_gaining_energy(outlet, element):
     assert el.norm(flow.u) < 0.8 * start
 
 
-def test_el_names_pressure_where_it_cannot_follow_the_inflow():
-    """A moving wall might carry a slanted stream, so these openings end no channel."""
+@pytest.mark.parametrize(("element", "n", "gap"), [("EL", 12, 0.02), ("EQ", 3, 1e-9)])
+@pytest.mark.parametrize("lid", [(1, 0), lambda x: (1, 0)], ids=["numbers", "function"])
+def test_developed_flow_enters_beside_a_sliding_wall(lid, element, n, gap):
+    bcs = [el.Velocity(top, lid), el.Traction(left), el.Traction(right)]
+    problem = el.NavierStokesProblem(
+        meshes.square(n), (0.025, 0), nu=0.005, bcs=bcs, element=element
+    )
+    assert el.flux(problem.solve()[0], right) == pytest.approx(1 / 2 + 5 / 12, rel=gap)
 
-    def solve(kind, **options):
-        bcs = [el.Velocity(top, (1, 0)), kind(left), kind(right)]
-        return el.NavierStokesProblem(mesh, (0.1, 0), nu=0.02, bcs=bcs, **options).solve()[0]
 
-    mesh = meshes.square(6)
-    with pytest.warns(UserWarning, match="enters unevenly.*EL cannot.*Pressure"):
-        solve(el.Traction)
-    with pytest.raises(
-        RuntimeError, match=r"Residual history.*inflow through a Traction.*Pressure"
-    ):
-        solve(el.Traction, continuation=False, petsc_options={"snes_max_it": 0})
-    flux = 1 / 2 + 0.1 / (12 * 0.02)
-    assert el.flux(solve(el.Pressure), right) == pytest.approx(flux, rel=0.02)
-    assert el.flux(solve(el.Traction, element="EQ"), right) == pytest.approx(flux, rel=1e-9)
+def test_a_jet_draws_fluid_in_by_open_sides():
+    """E3 gives the same norm."""
+
+    def jet(x, t):
+        return min(t, 1) * np.exp(-(((x[1] - 1.03) / 0.2) ** 2)), 0
+
+    bcs = [el.Traction(everywhere), el.Velocity(left, jet)]
+    flow = el.UnsteadyNavierStokesProblem(rectangle(16, 16, (2, 2)), nu=5e-4, dt=0.1, bcs=bcs)
+    for until in (10, 25):
+        list(flow.run(until, progress=False))
+        assert el.norm(flow.u) == pytest.approx(0.71, abs=0.005)
+
+
+@pytest.mark.parametrize("element", ["EL", "EQ"])
+def test_a_jet_from_a_nozzle_of_two_edges_keeps_its_momentum(element):
+    """Its flux of momentum is 1/4 at each x, so ‖u‖² is about 1/2."""
+    nozzle = el.Velocity(lambda x: left(x) & (abs(x[1] - 1) < 0.13), lambda x, t: (min(t, 1), 0))
+    bcs, mesh = [el.Traction(everywhere), nozzle], rectangle(16, 16, (2, 2))
+    flow = el.UnsteadyNavierStokesProblem(mesh, nu=5e-4, dt=0.1, bcs=bcs, element=element)
+    norms = [el.norm(flow.u) for _ in flow.run(12, progress=False)]
+    assert norms[60:] == pytest.approx(np.full(60, 0.5**0.5), rel=0.15)
+
+
+def test_a_body_does_not_turn_a_stream_that_enters_at_a_slant():
+    def is_fluid(x, y):
+        return np.maximum(abs(x - 2.25), abs(y - 2.25)) > 0.25
+
+    mesh = meshes.build(*meshes.grid(24, 20, (6, 5), keep=is_fluid))
+    body = el.Velocity(lambda x: np.hypot(x[0] - 2.25, x[1] - 2.25) < 0.4, (0, 0))
+    bcs = [el.Traction(everywhere), el.Velocity(left, (1, 0.5)), body]
+    u, _ = el.NavierStokesProblem(mesh, nu=0.025, bcs=bcs).solve()
+    assert el.evaluate(u, (5, 0.1)) == pytest.approx([1, 0.5], abs=0.06)
+
+
+def aerofoil_mesh(around, layers):
+    """NACA 0012 of unit chord at 5°, within a circle of 15 chords about its nose."""
+    angles = 2 * np.pi * np.arange(around) / around
+    x = (1 + np.cos(angles)) / 2
+    half = 0.6 * (0.2969 * x**0.5 - 0.126 * x - 0.3516 * x**2 + 0.2843 * x**3 - 0.1036 * x**4)
+    surface = x + 1j * half * np.sign(np.sin(angles))
+    # The layers are circles under Joukowski's map, shifted to meet the section.
+    radii = np.exp(np.log(60) * (np.arange(layers + 1) / layers) ** 1.6)[:, None]
+    circles = radii * np.exp(1j * angles)
+    points = (circles + 1 / circles) / 4 + 0.5 + (surface - x) / radii
+    points = (points * np.exp(-1j * np.radians(5))).ravel()
+    i, j = (index.ravel() for index in np.mgrid[:layers, :around])
+    a, b = i * around + j, i * around + (j + 1) % around
+    cells = np.vstack([np.c_[a, b, b + around], np.c_[a, b + around, a + around]])
+    return meshes.build(np.c_[points.real, points.imag], cells)
+
+
+@pytest.mark.parametrize(("element", "around", "layers"), [("EL", 96, 40), ("EQ", 48, 20)])
+def test_an_aerofoil_between_open_sides_at_re_500(element, around, layers):
+    def far(x):
+        return np.hypot(x[0], x[1]) > 5
+
+    bcs = [el.Traction(far), el.Velocity(lambda x: x[0] < -10, (1, 0))]
+    mesh = aerofoil_mesh(around, layers)
+    problem = el.NavierStokesProblem(mesh, nu=1 / 500, bcs=bcs, element=element)
+    problem.solve()
+    assert 2 * problem.force(lambda x: ~far(x)) == pytest.approx([0.182, 0.255], rel=0.02)
+
+
+@pytest.mark.parametrize("element", ["EL", "EQ"])
+@pytest.mark.parametrize("sides", ["walls", "open"])
+def test_a_vortex_street_at_re_1000_leaves_a_short_domain(sides, element):
+    def is_fluid(x, y):
+        return np.maximum(abs(x - 2), abs(y - 1.83)) > 0.5
+
+    mesh = meshes.build(*meshes.grid(18, 12, (6, 4), keep=is_fluid))
+    outer = el.Slip if sides == "walls" else el.Traction
+    bcs = [outer(lambda x: abs(x[1] - 2) > 1.99), el.Traction(at(0, 6)), el.Velocity(left, (1, 0))]
+    flow = el.UnsteadyNavierStokesProblem(mesh, nu=1e-3, dt=0.125, bcs=bcs, element=element)
+    outlet = np.column_stack([np.full(21, 5.95), np.linspace(0.1, 3.9, 21)])
+    u = np.array([el.evaluate(flow.u, outlet) for _ in flow.run(30, progress=False)])[120:]
+    print(u[..., 0].min(), u[:, 10, 1].std(), np.abs(u).max(), el.norm(flow.u) / 23**0.5)
+    assert u[..., 0].min() < 0 and u[:, 10, 1].std() > 0.2  # vortices pass, and draw fluid in
+    assert np.linalg.norm(u, axis=2).max() < 3
 
 
 def test_the_default_term_leaves_a_resolved_flow_alone():

@@ -7,10 +7,6 @@ entering fluid is like. For a given wind all are linear in u, and none can add e
 Below, a = max(−w·n, 0) is the speed at which fluid enters, and h is the height of the cell.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -20,7 +16,7 @@ from ufl.core.expr import Expr
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.triangulation import Triangulation
-from dolfinx_el.parallel import anywhere, total, warn
+from dolfinx_el.parallel import anywhere, total
 from dolfinx_el.problems.conditions import Pressure
 from dolfinx_el.problems.flow.boundary import Boundary
 from dolfinx_el.spaces.data import Sampler
@@ -28,15 +24,12 @@ from dolfinx_el.spaces.function_space import FunctionSpace
 
 # The kinds of boundary facet. A default Traction is either of the last two.
 _KINDS = _OTHER, _INLET, _BACKFLOW, _PRESSURE, _CHANNEL_END, _OPEN = 1, 2, 3, 4, 5, 6
-_DRAGGING = {_BACKFLOW, _PRESSURE, _CHANNEL_END}  # those that exert a force on entering fluid
+_DRAGGING = {_BACKFLOW, _PRESSURE, _CHANNEL_END, _OPEN}  # they exert a force on entering fluid
 _PENALTY = 10  # with less, pulsating inflow drifts sideways; more stiffens Newton's method
 _STRETCH = 0.1  # weighs ∂ₙuₙ at first order: more makes unresolved wall layers unstable
 _PECLET_PER_ORDER = 2  # up to this a h / ν times the element's order, viscosity needs no help
-_UNEVEN = 0.01  # at this `unevenness`, EL's flux through a channel is off by about 1%
-_ADVICE = (
-    "Where fluid enters at right angles, use Pressure in place of Traction. Where it only flows "
-    "back into an outlet, give Traction backflow=True."
-)
+_HEAD_ON = 5  # at an open side. With 1, the fluid that a jet draws in does not settle
+_FADE = 3  # the penalty on ∂ₙu fades where u changes by its own size within this many cells
 
 
 class Inflow:
@@ -73,8 +66,6 @@ class Inflow:
         counts = total(triangulation.comm, np.bincount(self._kinds, minlength=_OPEN + 1))
         self._present = {kind for kind in _KINDS if counts[kind]}  # on any rank
         self.inlet_data, self.enters_squarely = fem.Function(space), True
-        self._is_at_risk = space.family.order == 1 and _OPEN in self._present
-        self._has_warned = False
         self._samplers: dict[tuple[fem.Function, int], Sampler] = {}  # by the kind of side
 
     def update(self) -> None:
@@ -96,13 +87,14 @@ class Inflow:
         for kind, drag in self._drags(w, u).items():
             form += ufl.dot(drag, v) * self._open(kind)
         # These vanish on a uniform stream and on developed flow, and exert no net force.
+        is_first_order = self._space.family.order == 1
         for kind in sorted(self._present & {_PRESSURE, _CHANNEL_END, _OPEN}):
             du, dv = ufl.grad(u) * n, ufl.grad(v) * n
-            if kind == _OPEN:
-                slopes = _PENALTY * ufl.dot(du, dv)
-            else:
-                slopes = ufl.dot(du, n) * ufl.dot(dv, n)
-                slopes *= _STRETCH if self._space.family.order == 1 else 1
+            slopes = (_STRETCH if is_first_order else 1) * ufl.dot(du, n) * ufl.dot(dv, n)
+            if kind == _OPEN and not is_first_order:
+                # A penalty on all of ∂ₙu keeps the inflow smooth, but only if the mesh resolves it.
+                uneven = _unevenness(w, _FADE * h)
+                slopes = uneven * slopes + (1 - uneven) * _PENALTY * ufl.dot(du, dv)
             form += excess * h**2 * slopes * self._open(kind)
         return form
 
@@ -121,36 +113,9 @@ class Inflow:
         if anywhere(triangulation.comm, selected & (self._kinds >= _BACKFLOW)):
             for kind in sorted(self._present & _DRAGGING):
                 if anywhere(triangulation.comm, some := selected & (self._kinds == kind)):
-                    drag = self._sampler(u, kind, partial(self._drag, kind))
+                    drag = self._sampler(u, kind)
                     values[:, some] = -drag.on_sides(triangulation.boundary[some])
         return values
-
-    @contextmanager
-    def watching(self, u: fem.Function) -> Iterator[None]:
-        """Around a solve for u, say so if the element cannot follow the flow into a `Traction`."""
-        try:
-            yield
-        except RuntimeError as error:
-            if self._is_at_risk:
-                error.args = (f"{error} The cause may be inflow through a Traction. {_ADVICE}",)
-            raise
-        if self._is_at_risk and not self._has_warned and self.unevenness(u) > _UNEVEN:
-            self._has_warned = True
-            warn(
-                self._triangulation.comm,
-                "Fluid enters unevenly through a Traction boundary, too fast for the viscosity to "
-                f"smooth it on this mesh. {self._space.family.name} cannot follow such inflow, so "
-                f"the flow may be far off, or blow up. {_ADVICE} Or choose a higher-order element.",
-            )
-
-    def unevenness(self, u: fem.Function) -> float:
-        """Return ∫ e h² |∇u|² over ∫ |u·n| |u|², on the open sides that end no channel."""
-        triangulation = self._triangulation
-        sides = triangulation.boundary[self._kinds == _OPEN]
-        values = self._sampler(u, _OPEN, self._unevenness_integrands).on_sides(sides)
-        sums = np.sum(values * triangulation.line_weights(sides), axis=(1, 2))
-        part, whole = total(triangulation.comm, sums)
-        return float(part / whole) if whole else 0.0
 
     def _tangential_speeds(self, triangulation: Triangulation) -> list[FloatArray]:
         """Return each inlet's u·t times the sides' lengths, shape (sides, points)."""
@@ -190,24 +155,26 @@ class Inflow:
             _BACKFLOW: a / 2 * u,
             _PRESSURE: a * sideways + head_on,
             _CHANNEL_END: excess * sideways + head_on,
+            _OPEN: excess * _unevenness(w, h) * sideways + _HEAD_ON * head_on,
         }
         return {kind: drags[kind] for kind in kinds}
 
-    def _drag(self, kind: int, u: fem.Function) -> Expr:
-        return self._drags(u, u)[kind]
-
-    def _unevenness_integrands(self, u: fem.Function) -> Expr:
-        n, h, _, excess = self._scales(u)
-        uneven = excess * h**2 * ufl.inner(ufl.grad(u), ufl.grad(u))
-        return ufl.as_vector([uneven, abs(ufl.dot(u, n)) * ufl.dot(u, u)])
-
-    def _sampler(
-        self, u: fem.Function, kind: int, build: Callable[[fem.Function], Expr]
-    ) -> Sampler:
-        """Return a vector on a kind of side. It is built once, since UFL would index it anew."""
+    def _sampler(self, u: fem.Function, kind: int) -> Sampler:
+        """Return the drag on a kind of side. It is built once, since UFL would index it anew."""
         if (u, kind) not in self._samplers:
-            self._samplers[u, kind] = Sampler(self._triangulation, build(u), (2,), "The inflow")
+            drag = self._drags(u, u)[kind]
+            self._samplers[u, kind] = Sampler(self._triangulation, drag, (2,), "The inflow")
         return self._samplers[u, kind]
+
+
+def _unevenness(w: Expr, length: Expr) -> Expr:
+    """Return a switch from 0 to 1, which is half where w changes by its own size over a length.
+
+    It is of fourth order in that change. One of second order would turn a slanted stream that a
+    body disturbs, and so make it more uneven still.
+    """
+    change = (length**2 * ufl.inner(ufl.grad(w), ufl.grad(w))) ** 2
+    return change / (change + ufl.dot(w, w) ** 2 + 1e-200)
 
 
 def _classify(boundary: Boundary, order: int) -> IntArray:

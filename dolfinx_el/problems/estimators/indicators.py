@@ -23,16 +23,15 @@ def flow_indicators(flow: Solution) -> fem.Function:
     flow.readings.require_unchanged()
     estimate = ResidualEstimate(flow.subspace)
     calculus, velocity = estimate.calculus, estimate.calculus.field(flow.u)
-    gradient, tractions = calculus.gradient(velocity), flow.forcing.on_sides
+    gradient = calculus.gradient(velocity)
     force = legendre_field(flow.forcing.load.density, flow.subspace.triangulation.size)
     # The load's density includes the tractions, and the estimate needs the two apart.
-    calculus.add_side_loads(force, -tractions)
+    calculus.add_side_loads(force, -flow.forcing.on_sides)
     if flow.convection:
         rho = float(flow.fluid.rho)
         force -= rho * calculus.product("ij,j->i", gradient, velocity, degree_of(force))
-        tractions = flow.tractions_on_sides()
     viscous = _viscous(calculus, gradient, flow.fluid)
-    squares = estimate.squares(velocity, *viscous, force=force, tractions=tractions)
+    squares = estimate.squares(velocity, *viscous, force=force, tractions=flow.tractions_on_sides())
     return create_indicators(flow.subspace.triangulation, squares)
 
 
@@ -43,7 +42,8 @@ def flow_mode_indicators(subspace: ConstrainedSubspace, pairs: Pairs, fluid: Flu
     for value, u in pairs:
         velocity = calculus.field(u)
         viscous = _viscous(calculus, calculus.gradient(velocity), fluid)
-        squares += estimate.squares(velocity, *viscous, force=rho * value * velocity) / rho
+        force, tractions = rho * value * velocity, fluid.tractions(u)
+        squares += estimate.squares(velocity, *viscous, force=force, tractions=tractions) / rho
     return create_indicators(subspace.triangulation, squares)
 
 

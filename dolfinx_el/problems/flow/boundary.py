@@ -4,13 +4,15 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import ufl
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray, sum_by_index
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.forest import Forest
 from dolfinx_el.geometry.markers import Where, locate_sides
 from dolfinx_el.geometry.periodic import Periodic
-from dolfinx_el.parallel import anywhere, total
+from dolfinx_el.geometry.triangulation import as_entities
+from dolfinx_el.parallel import anywhere, largest, total
 from dolfinx_el.problems.conditions import (
     Condition,
     Pressure,
@@ -23,13 +25,18 @@ from dolfinx_el.problems.conditions import (
 from dolfinx_el.problems.flow.periodic_flux import PeriodicFluxes
 from dolfinx_el.problems.flow.time_dependence import at_time
 from dolfinx_el.problems.rigid_motions import require_unique_flow
-from dolfinx_el.spaces.conditions import DirichletBC
+from dolfinx_el.spaces.basis.curves import Curves
+from dolfinx_el.spaces.conditions import Constraints, DirichletBC
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
-from dolfinx_el.spaces.joined import Essential, join
+from dolfinx_el.spaces.joined import Essential, dirichlet_among, join
 
 _AT_REST = (0.0, 0.0)
 _SQUARE = np.radians(2)  # by which the end of a channel may be bent or oblique
+# In radians. Slip walls that turn by less in all are straight but for their rounded coordinates,
+# and the choice of the stress changes the flow by about as much as this.
+_STRAIGHT = 1e-3
+_ROUND_OFF = 1e-9  # of a given velocity's largest value
 
 
 class _PressureTraction(Sampler):
@@ -87,8 +94,9 @@ class Boundary:
         # `locate` checks a marker for interior facets only once, since a run asks at every step.
         self._checked: deque[Where] = deque(maxlen=8)
         self._settings = Snapshot([bc for bc, _ in named])
-        for bc in self.velocities:
-            self.sample(bc.value, t, "The boundary value")
+        self._at_first = {
+            bc: self.sample(bc.value, t, "The boundary value") for bc in self.velocities
+        }
 
     def update(self, t: float | None = None) -> None:
         """Give the essential conditions their values at time t."""
@@ -114,6 +122,27 @@ class Boundary:
                 given.append((self.sample(bc.value, t, "The traction"), sides))
         return given
 
+    def openings(self, kinds: tuple[type, ...] = (Pressure, Traction)) -> IntArray:
+        """Return the sides that have a condition of some kinds."""
+        chosen = [sides for bc, sides in self.tractions if isinstance(bc, kinds)]
+        return np.sort(np.concatenate([self.triangulation.boundary[:0], *chosen]))
+
+    def ds(self, sides: IntArray) -> ufl.Measure:
+        """Return the measure of some sides, with the points at which data is sampled on them."""
+        tags = [(1, as_entities(sides).ravel())]
+        degree = 2 * len(ref.EDGE_WEIGHTS) - 1
+        return ufl.ds(1, domain=self.triangulation.mesh, subdomain_data=tags, degree=degree)
+
+    def has_curved_slip_wall(self) -> bool:
+        """Return whether a slip wall is curved, or is a polygon that stands for a curve."""
+        triangulation, bcs = self.triangulation, dirichlet_among(self.essential)
+        given = Constraints.on(triangulation.boundary, bcs)
+        if not anywhere(triangulation.comm, slips := given.normal & ~given.held):
+            return False
+        starts, ends = Curves.of(triangulation, bcs).tangents[slips].swapaxes(0, 1)
+        turns = np.linalg.norm(ends - starts, axis=1)
+        return bool(total(triangulation.comm, turns.sum()) > _STRAIGHT)
+
     def channel_ends(self) -> BoolArray:
         """Return which boundary sides belong to the end of a channel.
 
@@ -122,13 +151,13 @@ class Boundary:
         """
         triangulation, sides = self.triangulation, self.triangulation.boundary
         comm, ends = triangulation.comm, triangulation.end_vertices(sides)
-        is_open = triangulation.select(np.concatenate([sides[:0], *(s for _, s in self.tractions)]))
+        is_open = triangulation.select(self.openings())
         if not anywhere(comm, is_open):
             return is_open
         is_wall = ~is_open
         for bc, essential in self.velocities.items():
-            is_still = isinstance(bc.value, tuple | list) and all(c == 0 for c in bc.value)
-            is_wall[triangulation.select(essential.sides)] = is_still
+            selected = triangulation.select(essential.sides)
+            is_wall[selected] = self._lets_nothing_through(bc, sides[selected])
         openings = Forest(triangulation.vertices, *ends[is_open].T)
         labels = openings.labels[ends] + 1  # for each side's two ends, and 0 away from openings
 
@@ -166,3 +195,15 @@ class Boundary:
                 "force acts. Name boundary facets, or interior ones with a Velocity condition."
             )
         return selected
+
+    def _lets_nothing_through(self, bc: Velocity, sides: IntArray) -> BoolArray | bool:
+        """Return which sides of a `Velocity` are a wall, at rest or sliding along itself.
+
+        Data that is zero at first may yet become an inflow, unless it is plain numbers.
+        """
+        values = self._at_first[bc].on_sides(sides)
+        if not (speed := largest(self.triangulation.comm, values)):
+            return isinstance(bc.value, tuple | list) and all(c == 0 for c in bc.value)
+        normals = self.triangulation.normals_along(sides)
+        across = np.sum(values * normals, axis=0) / np.hypot(*normals)
+        return np.all(np.abs(across) < _ROUND_OFF * speed, axis=1)

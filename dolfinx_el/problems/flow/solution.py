@@ -57,15 +57,15 @@ class Solution:
         space: FunctionSpace,
         data: tuple[Data | None, Data, Density],
         bcs: Sequence[Condition],
-        symmetric_gradient: bool,
+        symmetric_gradient: bool | None,
         quadrature_degree: int | None,
         terms: TermsFunction | None,
         form: ConvectiveForm | None = None,
         t: float | None = None,
     ) -> None:
         f, nu, rho = data
-        self.fluid = Fluid(space, nu, rho, symmetric_gradient, t)
         self.boundary = boundary = Boundary(space, bcs, t)
+        self.fluid = Fluid(space, boundary, nu, rho, symmetric_gradient, t)
         self.forcing = Forcing(space, boundary, f, quadrature_degree, t)
         self.convection = Convection(space, boundary, form, self.fluid) if form else None
         self.u, self._v = fem.Function(space, name="velocity"), ufl.TestFunction(space)
@@ -78,7 +78,8 @@ class Solution:
     def read(self, f: Data | None, nu: Data, rho: Density, t: float | None = None) -> bool:
         """Read the data, after `boundary.update`. Return whether that has changed the forms."""
         if has_new_forms := self.fluid.update(nu, rho, t):
-            vars(self).pop("momentum", None)
+            for name in ("momentum", "assembled_by_dolfinx", "_compiled", "_strain_on_sides"):
+                vars(self).pop(name, None)
         self.forcing.update(f, t)
         if self.convection:
             self.convection.inflow.update()
@@ -95,8 +96,10 @@ class Solution:
 
     @cached_property
     def assembled_by_dolfinx(self) -> ufl.Form | int:
-        """The terms in u that the kernel lacks: the user's, and convection's on the boundary."""
+        """The terms in u that the kernel lacks: the user's, and those on the boundary."""
         u, v, form = self.u, self._v, self.terms.form if self.terms else 0
+        if self.fluid.acts_on_openings:
+            form += self.fluid.rho * self.fluid.on_openings(u, v)
         if convection := self.convection:
             form += self.fluid.rho * (
                 convection.on_boundary(u, u, v) - convection.inflow.carried_in(u, v)
@@ -113,7 +116,8 @@ class Solution:
         if convection and convection.edges:
             convection.edges.action(u, patch)(u, local, patch)
         local *= rho
-        has_terms = self.terms or (convection and convection.has_boundary_terms_in(patch))
+        has_terms = self.terms or fluid.acts_on_openings
+        has_terms = has_terms or (convection and convection.has_boundary_terms_in(patch))
         if self._compiled and has_terms:  # in this order, since to compile is collective
             fem.assemble_vector(local, self._compiled)
         return self.u.function_space.dofs.sum(local)
@@ -160,6 +164,7 @@ class Solution:
         They are complete only on the `selected` sides.
         """
         tractions = self.forcing.on_sides - (self.terms.on_sides() if self.terms else 0)
+        tractions += self.fluid.tractions(self.u)
         if self.convection:
             tractions += self.fluid.rho.value * self.convection.inflow.tractions(self.u, selected)
         return tractions

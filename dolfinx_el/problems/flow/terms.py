@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
@@ -16,6 +16,7 @@ from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.triangulation import cell_of
 from dolfinx_el.parallel import anywhere, collective, total
+from dolfinx_el.problems.conditions import Pressure
 from dolfinx_el.problems.flow.boundary import Boundary
 from dolfinx_el.solvers.assembly.compiler import integration_entities
 from dolfinx_el.solvers.assembly.reduced import compile_form, local_vector
@@ -30,7 +31,8 @@ class Terms:
     """A form that is added to the left side of the momentum equation.
 
     Attributes:
-        form: The terms, at the flow's velocity.
+        form: The terms, at the flow's velocity. If they have a stress, this includes the shear that
+            a `Pressure` bears of it.
     """
 
     def __init__(self, function: TermsFunction, u: fem.Function, boundary: Boundary) -> None:
@@ -45,6 +47,8 @@ class Terms:
         self.form = function(u, self._v)  # which may communicate
         with collective(self._triangulation.comm):
             self._check(is_periodic=bool(boundary.seam))
+        self.form += self._on_pressures(boundary)
+        self._expanded = _expand(self.form)
 
     @cached_property
     def compiled(self) -> fem.Form:
@@ -110,16 +114,49 @@ class Terms:
     @cached_property
     def _stresses(self) -> list[tuple[Sampler, IntArray | None]]:
         """S n for each integral that has a stress, and its cells unless it covers all."""
-        n, slope, parts = ufl.FacetNormal(self._triangulation.mesh), ufl.grad(self._v), []
-        for integral in self._expanded.integrals_by_type("cell"):
-            if slope in set(unique_pre_traversal(integrand := integral.integrand())):
-                units = [fem.Constant(self._triangulation.mesh, unit) for unit in np.eye(2)]
-                tests = ({slope: ufl.outer(e, n), self._v: ufl.zero(2)} for e in units)
-                traction = [ufl.replace(integrand, test) for test in tests]
+        mesh, parts = self._triangulation.mesh, []
+        for integrand, cells in self._stress_integrals:
+            units = [fem.Constant(mesh, unit) for unit in np.eye(2)]
+            traction = [self._traction_along(unit, integrand) for unit in units]
+            parts.append((Sampler(self._triangulation, traction, (2,), "`terms`"), cells))
+        return parts
+
+    @cached_property
+    def _stress_integrals(self) -> list[tuple[Expr, IntArray | None]]:
+        """Each integrand in the cells that holds ∇v, and its cells unless it covers all."""
+        parts = []
+        for integral in _expand(self.form).integrals_by_type("cell"):
+            if ufl.grad(self._v) in set(unique_pre_traversal(integral.integrand())):
                 is_marked = integral.subdomain_id() != "everywhere"
                 cells = integration_entities(integral) if is_marked else None
-                parts.append((Sampler(self._triangulation, traction, (2,), "`terms`"), cells))
+                parts.append((integral.integrand(), cells))
         return parts
+
+    def _traction_along(self, direction: Expr, integrand: Expr) -> Expr:
+        """Return S n·direction, where S is the factor of ∇v in an integrand."""
+        slope = ufl.outer(direction, ufl.FacetNormal(self._triangulation.mesh))
+        return ufl.replace(integrand, {ufl.grad(self._v): slope, self._v: ufl.zero(2)})
+
+    def _on_pressures(self, boundary: Boundary) -> ufl.Form | int:
+        """Return the term by which a `Pressure` bears the shear stress of fully developed flow.
+
+        That is the shear of S, for a velocity that does not change along the normal.
+        """
+        t = ufl.perp(ufl.FacetNormal(self._triangulation.mesh))
+        developed = {ufl.grad(self._u): ufl.outer(ufl.grad(self._u) * t, t)}
+        openings, form = boundary.openings((Pressure,)), 0
+        for integrand, cells in self._stress_integrals:
+            sides = openings if cells is None else openings[np.isin(cell_of(openings), cells)]
+            if not anywhere(self._triangulation.comm, len(sides)):
+                continue
+            if any(f.ufl_element().is_quadrature for f in extract_coefficients(integrand)):
+                raise ValueError(
+                    "A Pressure needs the stress of `terms` on its facets, where a function of a "
+                    "quadrature element has no values. Use a discontinuous Lagrange function."
+                )
+            shear = ufl.replace(self._traction_along(t, integrand), developed)
+            form -= shear * ufl.dot(self._v, t) * boundary.ds(sides)
+        return form
 
     @cached_property
     def _on_boundary(self) -> list[tuple[Sampler, IntArray]]:
@@ -145,11 +182,6 @@ class Terms:
             return None
         return a, load
 
-    @cached_property
-    def _expanded(self) -> ufl.Form:
-        # `inner` conjugates v and `dot` does not, so that their sum would not count as linear.
-        return remove_complex_nodes(expand_derivatives(self.form))
-
     def _check(self, is_periodic: bool) -> None:
         form = self.form
         if not isinstance(form, ufl.Form) or form.empty():
@@ -157,7 +189,7 @@ class Terms:
         if set(ufl.domain.extract_domains(form)) != {self._triangulation.mesh.ufl_domain()}:
             raise ValueError("`terms` holds a function or measure of another mesh. Use this one's.")
         try:
-            check_form_arity(self._expanded, (self._v,))
+            check_form_arity(_expand(form), (self._v,))
         except ArityMismatch as error:
             raise ValueError(
                 f"Each of the `terms` must be linear in v, {_EXAMPLE}, and hold no other test or "
@@ -175,3 +207,8 @@ class Terms:
                     "With a Periodic condition, `terms` must name the facets of its ds and dS by a "
                     "marker, since DOLFINx takes the periodic ones for a part of the boundary."
                 )
+
+
+def _expand(form: ufl.Form) -> ufl.Form:
+    # `inner` conjugates v and `dot` does not, so that their sum would not count as linear.
+    return remove_complex_nodes(expand_derivatives(form))

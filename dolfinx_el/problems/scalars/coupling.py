@@ -45,6 +45,7 @@ def momentum_in_scalars(
     if nu is not None:
         stress = easing * flow.fluid.rho * nu * flow.fluid.strain(flow.u)
         form += ufl.inner(stress, ufl.grad(v)) * dx
+        form += flow.fluid.on_openings(flow.u, v, easing * flow.fluid.rho * nu)
     for traction, (_, sides) in zip(tractions, flow.boundary.tractions, strict=True):
         if traction is not None:
             ds = ufl.ds(1, subdomain_data=[(1, as_entities(sides).ravel())], degree=degree)

@@ -24,6 +24,7 @@ from dolfinx_el.problems.shape.adjoint import Adjoint, Preconditioner
 from dolfinx_el.problems.shape.gradient import ShapeGradient, Terms, depends_on_cells
 from dolfinx_el.problems.shape.moving_constraints import MovingConstraints
 from dolfinx_el.problems.shape.upwind_edges import UpwindEdges
+from dolfinx_el.solvers.assembly.compiler import with_common_tags
 from dolfinx_el.solvers.assembly.reduced import assemble_carrier_vector, compile_form, integrate
 from dolfinx_el.spaces.data import Sampler
 from dolfinx_el.spaces.joined import dirichlet_among
@@ -37,7 +38,7 @@ def shape_derivative(flow: Solution, goal: Goal, old: Iterable[Preconditioner]) 
     u, p, triangulation = flow.u, flow.p, subspace.triangulation
     _require_differentiable(flow)
     J, edges, gradient = _evaluate(goal, u, p), _on_edges(flow), ShapeGradient(triangulation)
-    adjoint = Adjoint(subspace, flow.momentum, u, p, edges)
+    adjoint = Adjoint(subspace, with_common_tags(flow.momentum), u, p, edges)
     in_cells = p.function_space.dofmap.list[: triangulation.size]
     on_pressure = _derivative(J, p)[in_cells]
     dual = adjoint.solve(_derivative(J, u), on_pressure, old)
@@ -141,7 +142,7 @@ def _derivative(functional: ufl.Form, function: fem.Function) -> FloatArray:
 def _add_data_in_cells(flow: Solution, work: ufl.Form, gradient: ShapeGradient) -> None:
     """Add the change of the force and the viscosity at the points where they are sampled."""
     fluid, load = flow.fluid, flow.forcing.load
-    cells = flow.subspace.triangulation.size
+    cells, comm = flow.subspace.triangulation.size, flow.subspace.comm
     if not flow.f.is_uniform:
         points, weights = load.quadrature
         by_density = fem.Function(load.density.function_space)
@@ -151,10 +152,19 @@ def _add_data_in_cells(flow: Solution, work: ufl.Form, gradient: ShapeGradient) 
     if isinstance(fluid.profile, fem.Function):
         space = fluid.profile.function_space
         by_value = _derivative(work, fluid.profile)[space.dofmap.list[:cells]] / float(fluid.nu)
+        on_boundary = ufl.Form(work.integrals_by_type("exterior_facet"))
+        through_profile = 0.0  # the part of `by_mean` that the profile's own change cancels
+        if fluid.acts_on_openings:
+            polynomial = fluid.profile_at_openings
+            at_openings, projections = fluid.projections_at_openings()
+            dofs = polynomial.function_space.dofmap.list[at_openings]
+            by_dof = _derivative(on_boundary, polynomial)[dofs] / float(fluid.nu)
+            by_value[at_openings] += np.einsum("cpd,cd->cp", projections, by_dof)
+            through_profile = comm.allreduce(np.sum(by_dof * polynomial.x.array[dofs]))
         if flow.convection:  # whose boundary terms depend on the viscosity's mean
-            on_boundary, mean = work.integrals_by_type("exterior_facet"), ufl.variable(fluid.nu)
-            by_mean = ufl.diff(ufl.replace(ufl.Form(on_boundary), {fluid.nu: mean}), mean)
-            by_value += integrate(by_mean) / flow.subspace.comm.allreduce(by_value.size)
+            mean = ufl.variable(fluid.nu)
+            by_mean = integrate(ufl.diff(ufl.replace(on_boundary, {fluid.nu: mean}), mean))
+            by_value += (by_mean - through_profile) / comm.allreduce(by_value.size)
         points = space.element.interpolation_points
         gradient.add_data(flow.nu, points, np.eye(len(points)), by_value)
 

@@ -22,7 +22,7 @@ def quick_form(
 ) -> fem.Form:
     """Compile a form as `dolfinx.fem.form` does, but by default with vectorised kernels."""
     jit_options = {"cffi_extra_compile_args": c_flags()} | (jit_options or {})
-    return fem.form(_with_common_tags(form), jit_options=jit_options, **options)
+    return fem.form(with_common_tags(form), jit_options=jit_options, **options)
 
 
 def integration_entities(integral: ufl.Integral) -> IntArray:
@@ -48,7 +48,7 @@ def integration_entities(integral: ufl.Integral) -> IntArray:
     return np.array(fem.compute_integration_domains(kind, topology, entities))
 
 
-def _with_common_tags(form: ufl.Form) -> ufl.Form:
+def with_common_tags(form: ufl.Form) -> ufl.Form:
     """Renumber the markers of a form whose measures of one kind have different tags.
 
     DOLFINx allows only one set of tags, but a user's terms come with others than ours.
