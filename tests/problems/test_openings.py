@@ -138,19 +138,24 @@ def test_a_jet_from_a_nozzle_of_two_edges_keeps_its_momentum(element):
     nozzle = el.Velocity(lambda x: left(x) & (abs(x[1] - 1) < 0.13), lambda x, t: (min(t, 1), 0))
     bcs, mesh = [el.Traction(everywhere), nozzle], rectangle(16, 16, (2, 2))
     flow = el.UnsteadyNavierStokesProblem(mesh, nu=5e-4, dt=0.1, bcs=bcs, element=element)
-    norms = [el.norm(flow.u) for _ in flow.run(12, progress=False)]
-    assert norms[60:] == pytest.approx(np.full(60, 0.5**0.5), rel=0.15)
+    norms = np.array([el.norm(flow.u) for _ in flow.run(16, progress=False)])
+    assert norms[120:] == pytest.approx(0.5**0.5, rel=0.1)
 
 
-def test_a_body_does_not_turn_a_stream_that_enters_at_a_slant():
-    def is_fluid(x, y):
-        return np.maximum(abs(x - 2.25), abs(y - 2.25)) > 0.25
-
-    mesh = meshes.build(*meshes.grid(24, 20, (6, 5), keep=is_fluid))
-    body = el.Velocity(lambda x: np.hypot(x[0] - 2.25, x[1] - 2.25) < 0.4, (0, 0))
-    bcs = [el.Traction(everywhere), el.Velocity(left, (1, 0.5)), body]
-    u, _ = el.NavierStokesProblem(mesh, nu=0.025, bcs=bcs).solve()
-    assert el.evaluate(u, (5, 0.1)) == pytest.approx([1, 0.5], abs=0.06)
+@pytest.mark.parametrize("element", ["EL", "EQ"])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_disturbance_leaves_a_fast_slanted_stream(element, seed):
+    stream = np.array([1, np.random.default_rng(seed).uniform(0.2, 0.7)])
+    flow = el.UnsteadyNavierStokesProblem(
+        meshes.build(*meshes.grid(12, 6, (2, 1), seed=seed)),
+        nu=1e-4,
+        dt=0.1,
+        u0=lambda x: stream[:, None] + 0.01 * np.sin([9 * x[1], 7 * x[0]]),
+        bcs=[el.Traction(everywhere), el.Velocity(left, stream)],
+        element=element,
+    )
+    list(flow.run(15, progress=False))
+    assert error(flow.u, lambda x: stream[:, None]) < 1e-5
 
 
 def aerofoil_mesh(around, layers):
@@ -172,30 +177,37 @@ def aerofoil_mesh(around, layers):
 
 @pytest.mark.parametrize(("element", "around", "layers"), [("EL", 96, 40), ("EQ", 48, 20)])
 def test_an_aerofoil_between_open_sides_at_re_500(element, around, layers):
+    """The coefficients are those of E3 on a finer mesh, with the stream given on the sides too."""
+
     def far(x):
         return np.hypot(x[0], x[1]) > 5
 
     bcs = [el.Traction(far), el.Velocity(lambda x: x[0] < -10, (1, 0))]
     mesh = aerofoil_mesh(around, layers)
     problem = el.NavierStokesProblem(mesh, nu=1 / 500, bcs=bcs, element=element)
-    problem.solve()
-    assert 2 * problem.force(lambda x: ~far(x)) == pytest.approx([0.182, 0.255], rel=0.02)
+    u, _ = problem.solve()
+    assert el.evaluate(u, [(0, 14), (0, -14)]) == pytest.approx(
+        np.array([[1, 0], [1, 0]]), abs=0.02
+    )
+    assert 2 * problem.force(lambda x: ~far(x)) == pytest.approx([0.181, 0.265], rel=0.02)
 
 
 @pytest.mark.parametrize("element", ["EL", "EQ"])
-@pytest.mark.parametrize("sides", ["walls", "open"])
-def test_a_vortex_street_at_re_1000_leaves_a_short_domain(sides, element):
+def test_a_vortex_street_at_re_1000_leaves_a_short_channel(element):
     def is_fluid(x, y):
-        return np.maximum(abs(x - 2), abs(y - 1.83)) > 0.5
+        return np.maximum(abs(x - 2), abs(y - 1.75)) > 0.5
 
-    mesh = meshes.build(*meshes.grid(18, 12, (6, 4), keep=is_fluid))
-    outer = el.Slip if sides == "walls" else el.Traction
-    bcs = [outer(lambda x: abs(x[1] - 2) > 1.99), el.Traction(at(0, 6)), el.Velocity(left, (1, 0))]
+    mesh = meshes.build(*meshes.grid(18, 16, (4.5, 4), keep=is_fluid))
+    bcs = [
+        el.Slip(lambda x: abs(x[1] - 2) > 1.99),
+        el.Traction(at(0, 4.5)),
+        el.Velocity(left, (1, 0)),
+    ]
     flow = el.UnsteadyNavierStokesProblem(mesh, nu=1e-3, dt=0.125, bcs=bcs, element=element)
-    outlet = np.column_stack([np.full(21, 5.95), np.linspace(0.1, 3.9, 21)])
+    outlet = np.column_stack([np.full(21, 4.45), np.linspace(0.1, 3.9, 21)])
     u = np.array([el.evaluate(flow.u, outlet) for _ in flow.run(30, progress=False)])[120:]
-    print(u[..., 0].min(), u[:, 10, 1].std(), np.abs(u).max(), el.norm(flow.u) / 23**0.5)
-    assert u[..., 0].min() < 0 and u[:, 10, 1].std() > 0.2  # vortices pass, and draw fluid in
+    assert u[..., 0].min() < 0  # so that fluid flows back in
+    assert u[..., 1].std(axis=0).max() > 0.3  # as vortices pass
     assert np.linalg.norm(u, axis=2).max() < 3
 
 

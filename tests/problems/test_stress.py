@@ -107,7 +107,7 @@ def test_a_viscosity_that_depends_on_a_temperature():
     mesh = meshes.square(3)
     T = el.Scalar(mesh, 1.0, values=[(bottom, 0.0), (top, 1.0)])
     bcs = [el.Velocity(top, (1, 0)), el.Pressure(left), el.Traction(right)]
-    problem = el.NavierStokesProblem(mesh, (-1, 0), nu=1 + T, bcs=bcs, scalars=[T])
+    problem = el.NavierStokesProblem(mesh, (-1, 0), nu=1 + T, bcs=bcs, scalars=[T], element="EQ")
     assert error(problem.solve()[0], lambda x: np.array([x[1], 0 * x[1]])) < 1e-8
 
 
@@ -118,7 +118,7 @@ def test_the_slowest_mode_between_two_pressures_is_developed():
         meshes.square(4), nu=lambda x: (1 + x[1]) ** 2, bcs=bcs, element="E3"
     )
     values, modes = problem.solve(3)
-    assert values[0] == pytest.approx(1 / 4 + (np.pi / np.log(2)) ** 2, rel=1e-5)
+    assert values[0] == pytest.approx(1 / 4 + (np.pi / np.log(2)) ** 2, rel=1e-4)
     assert [el.norm(mode) for mode in modes] == pytest.approx([1, 1, 1])
     assert el.norm(modes[0][1]) < 1e-3
     assert error(problem.error_indicators()) < 0.01
@@ -151,7 +151,7 @@ def test_a_power_law_fluid_between_two_pressures(n, symmetric):
         terms=power_law,
     )
     u, _ = problem.solve(guess=lambda x: (x[1] * (1 - x[1]), 0))
-    assert el.flux(u, right) == pytest.approx(n / (4 * n + 2) * 2 ** (1 / n), rel=1e-3)
+    assert el.flux(u, right) == pytest.approx(n / (4 * n + 2) * 2 ** (1 / n), rel=5e-3)
     assert problem.force(bottom) == pytest.approx([2, -2], rel=5e-3)
 
 

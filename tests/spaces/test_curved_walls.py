@@ -25,7 +25,7 @@ TURNING_CYLINDER = [el.Velocity(everywhere, turning), el.Slip(outer)]
 
 @pytest.mark.parametrize("element", VELOCITY_ELEMENTS)
 def test_fluid_in_a_slip_circle_turns_rigidly(element):
-    options = {"bcs": TURNING_CYLINDER, "element": element, "symmetric_gradient": True}
+    options = {"bcs": TURNING_CYLINDER, "element": element}
     problem, u, _ = solve_by_both_methods(meshes.annulus(3, uneven=0.3), **options)
     assert error(u, turning) < 1e-11
     assert problem.force(outer) == pytest.approx([0, 0], abs=1e-10)
@@ -40,7 +40,8 @@ def test_plain_gradient_converges_on_any_partition(element, partition):
     errors = []
     for n in (6, 12):
         mesh = meshes.annulus(n, uneven=0.2, owners=meshes.PARTITIONS[partition])
-        u, _ = el.StokesProblem(mesh, bcs=TURNING_CYLINDER, element=element).solve()
+        options = {"element": element, "symmetric_gradient": False}
+        u, _ = el.StokesProblem(mesh, bcs=TURNING_CYLINDER, **options).solve()
         errors.append(error(u, exact))
     assert rate(*errors) > 1.8
 

@@ -29,7 +29,7 @@ _PENALTY = 10  # with less, pulsating inflow drifts sideways; more stiffens Newt
 _STRETCH = 0.1  # weighs ∂ₙuₙ at first order: more makes unresolved wall layers unstable
 _PECLET_PER_ORDER = 2  # up to this a h / ν times the element's order, viscosity needs no help
 _HEAD_ON = 5  # at an open side. With 1, the fluid that a jet draws in does not settle
-_FADE = 3  # the penalty on ∂ₙu fades where u changes by its own size within this many cells
+_FADE = 60  # h × this / order is the length of `_unevenness`. More upsets pulsating inflow
 
 
 class Inflow:
@@ -87,14 +87,15 @@ class Inflow:
         for kind, drag in self._drags(w, u).items():
             form += ufl.dot(drag, v) * self._open(kind)
         # These vanish on a uniform stream and on developed flow, and exert no net force.
-        is_first_order = self._space.family.order == 1
+        stretch = _STRETCH if self._space.family.order == 1 else 1
         for kind in sorted(self._present & {_PRESSURE, _CHANNEL_END, _OPEN}):
             du, dv = ufl.grad(u) * n, ufl.grad(v) * n
-            slopes = (_STRETCH if is_first_order else 1) * ufl.dot(du, n) * ufl.dot(dv, n)
-            if kind == _OPEN and not is_first_order:
-                # A penalty on all of ∂ₙu keeps the inflow smooth, but only if the mesh resolves it.
-                uneven = _unevenness(w, _FADE * h)
-                slopes = uneven * slopes + (1 - uneven) * _PENALTY * ufl.dot(du, dv)
+            slopes = stretch * ufl.dot(du, n) * ufl.dot(dv, n)
+            if kind == _OPEN:
+                # A strong penalty keeps a stream uniform, but lets an unresolved eddy gain energy.
+                shear = ufl.dot(du, ufl.perp(n)) * ufl.dot(dv, ufl.perp(n))
+                uneven = _unevenness(w, n, _FADE / self._space.family.order * h)
+                slopes = uneven * slopes + (1 - uneven) * _PENALTY * (slopes + shear)
             form += excess * h**2 * slopes * self._open(kind)
         return form
 
@@ -146,16 +147,18 @@ class Inflow:
         if not (kinds := sorted(self._present & _DRAGGING)):
             return {}
         n, h, a, excess = self._scales(w)
-        sideways = _PENALTY * ufl.dot(u, ufl.perp(n)) * ufl.perp(n)
+        sideways = ufl.dot(u, ufl.perp(n)) * ufl.perp(n)
         # An eddy that the mesh does not resolve would draw in a narrow jet, which feeds on the
         # energy that it brings. Unlike developed flow, such a jet changes within one cell.
         change = h**2 * ufl.dot(ufl.grad(w) * n, ufl.grad(w) * n)
-        head_on = excess * change / (change + ufl.dot(w, w) + 1e-100) * ufl.dot(u, n) * n
+        unresolved = excess * change / (change + ufl.dot(w, w) + 1e-100)
+        head_on = unresolved * ufl.dot(u, n) * n
         drags = {
             _BACKFLOW: a / 2 * u,
-            _PRESSURE: a * sideways + head_on,
-            _CHANNEL_END: excess * sideways + head_on,
-            _OPEN: excess * _unevenness(w, h) * sideways + _HEAD_ON * head_on,
+            _PRESSURE: _PENALTY * a * sideways + head_on,
+            _CHANNEL_END: _PENALTY * excess * sideways + head_on,
+            # Half cancels the energy that comes in. More could stop a stream along the side.
+            _OPEN: unresolved / 2 * sideways + _HEAD_ON * head_on,
         }
         return {kind: drags[kind] for kind in kinds}
 
@@ -167,14 +170,15 @@ class Inflow:
         return self._samplers[u, kind]
 
 
-def _unevenness(w: Expr, length: Expr) -> Expr:
+def _unevenness(w: Expr, n: Expr, length: Expr) -> Expr:
     """Return a switch from 0 to 1, which is half where w changes by its own size over a length.
 
-    It is of fourth order in that change. One of second order would turn a slanted stream that a
-    body disturbs, and so make it more uneven still.
+    The shear of developed flow does not count, since that flow crosses at right angles.
     """
-    change = (length**2 * ufl.inner(ufl.grad(w), ufl.grad(w))) ** 2
-    return change / (change + ufl.dot(w, w) ** 2 + 1e-200)
+    gradient, square = ufl.grad(w), ufl.dot(w, w) + 1e-100
+    slant = ufl.dot(w, ufl.perp(n)) ** 2 / square
+    change = ufl.dot(gradient * n, gradient * n) + slant * ufl.inner(gradient, gradient)
+    return 1 - square**2 / (square**2 + (length**2 * change) ** 2)
 
 
 def _classify(boundary: Boundary, order: int) -> IntArray:

@@ -106,6 +106,18 @@ def test_every_condition_and_coefficient_at_once(element, partition):
     check(mesh, lambda: el.StokesProblem(mesh, swirl, bcs=bcs, element=element, **UNEVEN_FLUID))
 
 
+@pytest.mark.parametrize("method", ["divergence-free", "saddle-point"])
+def test_openings_that_bear_the_shear_of_a_varying_viscosity(method):
+    mesh = meshes.square(4)
+    inlet, outlet, *_ = sides(mesh)
+    bcs = [el.Pressure(inlet, 3), el.Traction(outlet)]
+
+    def nu(x):  # which jumps within some of the outlet's cells
+        return 2 + np.sin(x[0] * x[1]) + 40 * (x[0] * x[1] > 0.6)
+
+    check(mesh, lambda: el.StokesProblem(mesh, swirl, nu=nu, rho=2.0, bcs=bcs, method=method))
+
+
 @pytest.mark.parametrize("element", ["EL", "EQ", "E3", "MTW"])
 def test_curved_slip_wall(element):
     mesh = meshes.annulus(2, uneven=0.2)
