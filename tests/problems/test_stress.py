@@ -174,7 +174,7 @@ def test_a_stress_in_some_of_the_cells(partition):
 def test_a_pressure_refuses_a_stress_that_has_no_values_on_it():
     mesh = meshes.square(2)
     mu = fem.Function(fem.functionspace(mesh, quadrature_element("triangle", degree=2)))
-    with pytest.raises(ValueError, match="Pressure needs the stress.*quadrature element"):
+    with pytest.raises(ValueError, match=r"Pressure needs the stress.*quadrature element"):
         el.StokesProblem(
             mesh, bcs=[el.Pressure(left)], terms=lambda u, v: mu * inner(grad(u), grad(v)) * dx
         )

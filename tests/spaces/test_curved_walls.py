@@ -88,7 +88,9 @@ def test_a_true_polygon_keeps_its_corners(sides, flow, plate):
 
     def solve(**angle):
         slip, support = el.Slip(everywhere, **angle), el.SimplySupported(everywhere, **angle)
-        u, _ = el.StokesProblem(mesh, turning, bcs=[slip], element=flow).solve()
+        u, _ = el.StokesProblem(
+            mesh, turning, bcs=[slip], element=flow, symmetric_gradient=False
+        ).solve()
         return u, el.BiharmonicProblem(mesh, 1.0, bcs=[support], element=plate).solve()
 
     literal = solve(corner_angle=0)
@@ -107,4 +109,4 @@ def test_bad_corner_angle_on_one_rank(angle):
 
 def test_fluid_that_can_spin_in_a_slip_circle_is_refused():
     with pytest.raises(ValueError, match="rigid body"):
-        el.StokesProblem(meshes.disc(4), bcs=[el.Slip(everywhere)], symmetric_gradient=True)
+        el.StokesProblem(meshes.disc(4), bcs=[el.Slip(everywhere)])

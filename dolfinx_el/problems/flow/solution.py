@@ -116,8 +116,8 @@ class Solution:
         if convection and convection.edges:
             convection.edges.action(u, patch)(u, local, patch)
         local *= rho
-        has_terms = self.terms or fluid.acts_on_openings
-        has_terms = has_terms or (convection and convection.has_boundary_terms_in(patch))
+        has_inflow = convection and convection.has_boundary_terms_in(patch)
+        has_terms = self.terms or fluid.acts_on_openings or has_inflow
         if self._compiled and has_terms:  # in this order, since to compile is collective
             fem.assemble_vector(local, self._compiled)
         return self.u.function_space.dofs.sum(local)
