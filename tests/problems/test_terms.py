@@ -188,7 +188,7 @@ def test_nonlinear_terms_keep_the_schemes_order(scheme):
 def test_a_viscosity_that_reads_the_velocity_is_as_implicit_as_terms(scheme):
     mesh = meshes.square(3)
     by_terms = driven(mesh, 0.05, nu=0.01, scheme=scheme, terms=thinning_terms)
-    by_data = driven(mesh, 0.05, nu=0.01, scheme=scheme)
+    by_data = driven(mesh, 0.05, nu=0.01, scheme=scheme, symmetric_gradient=False)
     by_data.nu = carreau(by_data.u)
     for flow in (by_terms, by_data):
         list(flow.run(0.5, progress=False))
