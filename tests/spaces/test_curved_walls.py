@@ -25,7 +25,7 @@ TURNING_CYLINDER = [el.Velocity(everywhere, turning), el.Slip(outer)]
 
 @pytest.mark.parametrize("element", VELOCITY_ELEMENTS)
 def test_fluid_in_a_slip_circle_turns_rigidly(element):
-    options = {"bcs": TURNING_CYLINDER, "element": element, "symmetric_gradient": True}
+    options = {"bcs": TURNING_CYLINDER, "element": element}
     problem, u, _ = solve_by_both_methods(meshes.annulus(3, uneven=0.3), **options)
     assert error(u, turning) < 1e-11
     assert problem.force(outer) == pytest.approx([0, 0], abs=1e-10)
@@ -40,7 +40,8 @@ def test_plain_gradient_converges_on_any_partition(element, partition):
     errors = []
     for n in (6, 12):
         mesh = meshes.annulus(n, uneven=0.2, owners=meshes.PARTITIONS[partition])
-        u, _ = el.StokesProblem(mesh, bcs=TURNING_CYLINDER, element=element).solve()
+        options = {"element": element, "symmetric_gradient": False}
+        u, _ = el.StokesProblem(mesh, bcs=TURNING_CYLINDER, **options).solve()
         errors.append(error(u, exact))
     assert rate(*errors) > 1.8
 
@@ -87,7 +88,9 @@ def test_a_true_polygon_keeps_its_corners(sides, flow, plate):
 
     def solve(**angle):
         slip, support = el.Slip(everywhere, **angle), el.SimplySupported(everywhere, **angle)
-        u, _ = el.StokesProblem(mesh, turning, bcs=[slip], element=flow).solve()
+        u, _ = el.StokesProblem(
+            mesh, turning, bcs=[slip], element=flow, symmetric_gradient=False
+        ).solve()
         return u, el.BiharmonicProblem(mesh, 1.0, bcs=[support], element=plate).solve()
 
     literal = solve(corner_angle=0)
@@ -106,4 +109,4 @@ def test_bad_corner_angle_on_one_rank(angle):
 
 def test_fluid_that_can_spin_in_a_slip_circle_is_refused():
     with pytest.raises(ValueError, match="rigid body"):
-        el.StokesProblem(meshes.disc(4), bcs=[el.Slip(everywhere)], symmetric_gradient=True)
+        el.StokesProblem(meshes.disc(4), bcs=[el.Slip(everywhere)])
