@@ -162,6 +162,43 @@ def annulus(n, seed=0, uneven=0.0, **options):
     return build(points, cells, seed=seed, **options)
 
 
+def layers(first, last, growth=1.6):
+    """Levels from 0 to 1, whose spacing grows from `first` to at most `last`."""
+    steps = first * growth ** np.arange(np.ceil(np.log(last / first) / np.log(growth)))
+    levels = np.append(0, steps.cumsum())
+    return np.append(levels[:-1], np.linspace(levels[-1], 1, int((1 - levels[-1]) / last) + 2))
+
+
+def _layered(n, ratio, length, seed):
+    """Points and cells of n uneven columns over [0, 1]², with a line at each quarter."""
+    y = layers(length / n / ratio, length / n)
+    x = np.arange(n + 1) + np.random.default_rng(seed).uniform(-0.2, 0.2, n + 1)
+    x[:: n // 4] = np.arange(0, n + 1, n // 4)
+    points, cells = grid(n, len(y) - 1, (n, len(y) - 1), seed=seed, jitter=0)
+    i, j = np.rint(points).astype(int).T
+    return np.column_stack([x[i] / n, y[j]]), cells
+
+
+def layered_square(n, ratio, seed=0, **options):
+    """The unit square, with a boundary layer on its floor whose first cells have about a ratio."""
+    return build(*_layered(n, ratio, 1, seed), seed=seed, **options)
+
+
+def layered_ring(n, ratio, curved, seed=0, **options):
+    """The ring 1 < r < 2, with such a layer of n columns around its inner wall."""
+    points, cells = _layered(n, ratio, 2 * np.pi, seed)
+    cells %= len(points) // (n + 1) * n
+    z = (1 + points[:, 1]) * np.exp(2j * np.pi * points[:, 0])
+
+    def middles(starts, ends):
+        a, b = starts @ [1, 1j], ends @ [1, 1j]
+        w = (abs(a) + abs(b)) / 2 * np.exp(1j * np.angle(a / abs(a) + b / abs(b)))
+        return np.column_stack([w.real, w.imag])
+
+    points = np.column_stack([z.real, z.imag])
+    return build(points, cells, seed=seed, middles=middles if curved else None, **options)
+
+
 def disc(n, seed=0, **options):
     """The unit disc, with n rings of unevenly spaced vertices."""
     rng = np.random.default_rng(seed)

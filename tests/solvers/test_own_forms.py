@@ -27,6 +27,11 @@ import dolfinx_el as el
 PREFIX = {"petsc_options_prefix": "t_"}
 
 
+def without_corner_cells():
+    """A mesh on which the pressure of a StokesProblem is the pair's own."""
+    return meshes.square(5, seed=33)
+
+
 def stokes_forms(mesh, pressure=("DG", 0)):
     V, Q = el.functionspace(mesh), fem.functionspace(mesh, pressure)
     u, v, p, q = (make(space) for space in (V, Q) for make in (ufl.TrialFunction, ufl.TestFunction))
@@ -40,14 +45,14 @@ def stokes_forms(mesh, pressure=("DG", 0)):
 
 @pytest.mark.parametrize("zero_block", [False, True])
 def test_block_stokes_has_a_pressure_of_mean_zero(zero_block):
-    mesh = meshes.square(5)
+    mesh = without_corner_cells()
     a, L, bcs, reference, mass = stokes_forms(mesh)
     a[1][1] = fem.Constant(mesh, 0.0) * mass if zero_block else None
     assert max(map(distance, reference, el.LinearProblem(a, L, bcs=bcs, **PREFIX).solve())) < 1e-10
 
 
 def test_nested_matrix_with_a_field_split_preconditioner():
-    a, L, bcs, reference, mass = stokes_forms(meshes.square(5))
+    a, L, bcs, reference, mass = stokes_forms(without_corner_cells())
     options = {
         "ksp_type": "minres",
         "ksp_rtol": 1e-12,
@@ -64,7 +69,7 @@ def test_nested_matrix_with_a_field_split_preconditioner():
 
 
 def test_divergence_free_basis_recovers_the_pressure():
-    a, L, bcs, reference, _ = stokes_forms(meshes.square(5))
+    a, L, bcs, reference, _ = stokes_forms(without_corner_cells())
     problem = el.LinearProblem(a[0][0], L[0], bcs=bcs, divergence_free=True, **PREFIX)
     assert max(map(distance, reference, (problem.solve(), problem.pressure()))) < 1e-10
 

@@ -20,8 +20,10 @@ from dolfinx_el.problems.flow.forcing import Forcing
 from dolfinx_el.problems.flow.readings import DataAsSolved, Readings
 from dolfinx_el.problems.flow.terms import Terms, TermsFunction
 from dolfinx_el.problems.flow.time_dependence import at_time
+from dolfinx_el.problems.forces import round_off
 from dolfinx_el.problems.forces.probes import Probes
 from dolfinx_el.problems.forces.reactions import Reactions
+from dolfinx_el.problems.forces.stress_filter import StressFilter
 from dolfinx_el.solvers.assembly.reduced import compile_form
 from dolfinx_el.solvers.timestepping.multiplier import Multiplier
 from dolfinx_el.spaces.data import Data, Sampler
@@ -44,6 +46,7 @@ class Solution:
     Attributes:
         u: The velocity.
         p: The pressure.
+        own_pressure: The pair's own, before the `filter`. It balances the momentum residual.
         multiplier: In time, what computes that pressure once it is needed.
         acceleration: a = ∂u/∂t, if the flow depends on time.
         convection: The term u·∇u, unless it is Stokes flow.
@@ -70,6 +73,7 @@ class Solution:
         self.convection = Convection(space, boundary, form, self.fluid) if form else None
         self.u, self._v = fem.Function(space, name="velocity"), ufl.TestFunction(space)
         self.p = fem.Function(space.pressures, name="pressure")
+        self.own_pressure = self.p
         self.acceleration, self.exists = None if t is None else fem.Function(space), False
         self.terms = None if terms is None else Terms(terms, self.u, boundary)
         self.multiplier: Multiplier | None = None
@@ -120,7 +124,8 @@ class Solution:
 
     def reaction(self, patch: Patch | None = None) -> FloatArray:
         """Return `residual` with the pressure. It is zero except where the velocity is given."""
-        residual = self.residual(patch) - self.subspace.work_of(self.pressure(), patch)
+        self.pressure()
+        residual = self.residual(patch) - self.subspace.work_of(self.own_pressure, patch)
         return self.subspace.with_gradient(residual, self.pressure_gradient())
 
     def reaction_on(self, probes: Probes) -> FloatArray:
@@ -170,7 +175,10 @@ class Solution:
         """Return σn without the pressure, and with any stress among the terms, along some sides."""
         viscosity = Sampler(self.boundary.triangulation, self.fluid.dynamic_viscosity(), (), "ρν")
         traction = viscosity.on_sides(sides, along) * self._strain_on_sides.on_sides(sides, along)
-        return traction + self.terms.stress_on(sides, along) if self.terms else traction
+        if self.terms:
+            traction += self.terms.stress_on(sides, along)
+        self.filter.correct_traction(traction, sides, along)
+        return traction
 
     def record(self, subspace: Subspace, f: Data | None, nu: Data) -> None:
         """Note that a steady solve has succeeded, with the data that indicators must read again.
@@ -184,6 +192,8 @@ class Solution:
         self.nu = Sampler(boundary.triangulation, at_time(nu, None, name), (), name)
         data = (sampler.data for sampler in (self.f, self.nu, *(t for t, _ in self.tractions)))
         self.readings = Readings(subspace.comm, dirichlet_among(boundary.essential), *data)
+        self.own_pressure = self.filter.correct(self.p)
+        round_off.require_above_noise(self, "the pressure", round_off.PRESSURE)
         self.exists = True
         self.remember_data()
 
@@ -221,6 +231,11 @@ class Solution:
         """The tractions of the essential conditions."""
         me = weakref.proxy(self)  # to make no reference cycle
         return Reactions(me, self.boundary.essential, self.subspace)
+
+    @cached_property
+    def filter(self) -> StressFilter:
+        """What mends the pressure and the stress in thin cells and corner cells."""
+        return StressFilter(self.subspace, self.u, self.fluid, self.terms)
 
     @cached_property
     def _strain_on_sides(self) -> Sampler:

@@ -19,6 +19,8 @@ from dolfinx_el.geometry.cell_map import apply
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
 from dolfinx_el.parallel import anywhere, concatenated, largest
 from dolfinx_el.problems.forces.probes import Probes
+from dolfinx_el.problems.forces.stress_filter import StressFilter
+from dolfinx_el.problems.forces.taper import Taper
 from dolfinx_el.spaces.basis.boundary_data import boundary_parameters
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
@@ -32,6 +34,10 @@ _ROUND_OFF = 1e-11  # of a motion's speed
 
 class Flow(Protocol):
     """What reactions read of a `Solution`."""
+
+    @property
+    def filter(self) -> StressFilter:
+        """What knows the thin cells."""
 
     def reaction(self) -> FloatArray:
         """Return the momentum equation's residual with the pressure, assembled."""
@@ -57,8 +63,8 @@ class Reactions:
     """The tractions that essential conditions exert.
 
     A test function cannot always move just the facets in question. It slips in a corner cell, and
-    has only one value at a vertex between a facet that moves and one that does not. The work of
-    the stress on that departure is taken out.
+    has only one value at a vertex between a facet that moves and one that does not. Beside
+    thin cells it must change slowly. The work of the stress on that departure is taken out.
 
     Args:
         flow: The solution.
@@ -83,8 +89,12 @@ class Reactions:
         self.held = held = tests.constraints.held
         cells = cell_of(tests.triangulation.boundary)
         self._in_corner = held & (np.bincount(cells, held)[cells] > 1) & space.family.condensable
-        self._departs = self._in_corner | (
-            tests.constraints.normal & (tests.layout.curves.bends == 0) & space.family.at_vertices
+        may_depart = tests.constraints.normal & (tests.layout.curves.bends == 0)
+        is_short = held & flow.filter.is_short
+        is_gentle = is_short if space.family.at_vertices else flow.filter.is_thin[cells]
+        self._taper = Taper(tests.triangulation, may_depart, is_gentle, is_short)
+        self._departs = (
+            self._in_corner | self._taper.is_tapered | (may_depart & space.family.at_vertices)
         )
         self._sides = tests.triangulation.boundary[self._departs]
         self._moments = ref.EDGE_MOMENTS[: space.family.order]  # that v should match
@@ -99,30 +109,61 @@ class Reactions:
         """Return the fluid's mean pull along each boundary side, with the fluid on its left.
 
         It is the residual on the function that slides just that side, which has no divergence.
-        The cells must be straight.
+        The cells must be straight. A corner cell has no such function, so its values mean nothing.
         """
         tests, triangulation, layout = self._tests, self._tests.triangulation, self._tests.layout
         sides, departs = triangulation.boundary, self._departs
-        lengths, tangents = triangulation.lengths(sides), triangulation.tangents(sides)
         tested = tests.test(self._flow.reaction())
-        means, (across, along) = tested[layout.tangential[sides, 0]], self._tractions()
+        means = tested[layout.tangential[sides, 0]]
         if layout.vertex_values:
             # The residual at a vertex, less the part that a smooth stress explains, is a point
             # force. A polygon that stands for a curve has these, and its sides share them.
+            lengths, tangents = triangulation.lengths(sides), triangulation.tangents(sides)
             vertices, ends = triangulation.vertices, triangulation.end_vertices(sides)
-            forces = np.linalg.solve(
-                layout.vertex_values.axes[ends], tested[layout.at_vertices[ends], None]
-            )
+            across, along = self._tractions()
             highest = len(self._moments) - 1  # the one moment that a vertex's function has
             tractions = across[:, highest, None] * triangulation.normals(self._sides)
             tractions += along[:, highest, None] * tangents[departs]
             explained = tractions[:, None] * [[0.5], [0.5 * (-1) ** highest]]
-            forces = forces[..., 0] - vertices.sum_at(ends[departs], explained)[ends]
+            forces = self._at_ends(tested) - vertices.sum_at(ends[departs], explained)[ends]
             forces /= vertices.sum_at(ends, lengths[:, None])[ends, None]
             means += np.einsum("sec,sc->s", forces, tangents) / lengths
-        else:  # in a corner cell, no function slides just one side
-            means[departs] = along[:, 0]
         return -triangulation.outward.ravel()[sides] * means * self.held
+
+    def shear_at_ends(self) -> FloatArray:
+        """Return that pull at the ends of each boundary side, shape (sides, 2).
+
+        It is the residual on a vertex's hat function times the wall's mean tangent there, on which
+        a uniform pressure does no work. It has a meaning only between two sides of an outer wall.
+        """
+        tests, triangulation, layout = self._tests, self._tests.triangulation, self._tests.layout
+        sides, vertices = triangulation.boundary, triangulation.vertices
+        tested, ends = tests.test(self._flow.reaction()), triangulation.end_vertices(sides)
+        hats = np.array([1 - ref.EDGE_PARAMETERS, ref.EDGE_PARAMETERS])
+        # The moments of each end's hat times the tangent, with axes (side, moment, end, component).
+        tangents = triangulation.tangents_along(sides)
+        moments = np.einsum("csq,eq,mq->smec", tangents, hats, ref.EDGE_MOMENTS)
+
+        def work_on(parameters: IntArray) -> FloatArray:
+            given = moments[:, : parameters.shape[1]]
+            return np.einsum("sm,smec->sec", tested[parameters[sides]], given)
+
+        forces = ref.clockwise(work_on(layout.normal)) + work_on(layout.tangential)
+        forces = vertices.sum_at(ends, forces)[ends]
+        if layout.vertex_values:
+            forces += self._at_ends(tested)
+        outward = triangulation.outward.ravel()[sides, None, None]
+        along = vertices.sum_at(ends, outward * moments[:, 0])[ends]
+        squares = np.square(along).sum(axis=2)
+        return -np.sum(forces * along, axis=2) / np.where(squares > 0, squares, 1)
+
+    def _at_ends(self, tested: FloatArray) -> FloatArray:
+        """Return the residual on the vertex values at the boundary sides' ends: (sides, 2, 2)."""
+        layout, triangulation = self._tests.layout, self._tests.triangulation
+        assert layout.vertex_values
+        ends = triangulation.end_vertices(triangulation.boundary)
+        axes = layout.vertex_values.axes[ends]
+        return np.linalg.solve(axes, tested[layout.at_vertices[ends], None])[..., 0]
 
     def _tractions(self) -> FloatArray:
         """Return ∫ σn·n Pⱼ and, where it is held, ∫ σn·t Pⱼ along the sides, over their lengths."""
@@ -149,9 +190,11 @@ class Reactions:
         key = concatenated(self._tests.comm, np.packbits(selected)).tobytes(), *motions
         if key in self._kept:
             return self._kept[key]
-        functions = [self._moving(selected, motion) for motion in motions]
+        weights = self._taper.weights(selected)
+        functions = [self._moving(weights, motion) for motion in motions]
         departures, departs = zip(
-            *map(self._departure, functions, motions, repeat(selected)), strict=True
+            *map(self._departure, functions, motions, repeat(selected), repeat(weights)),
+            strict=True,
         )
         probes = Probes(self._solved_in, functions)
         result = _Motions(probes, np.array(departures) if any(departs) else None)
@@ -160,36 +203,38 @@ class Reactions:
         return result
 
     def _departure(
-        self, v: FloatArray, motion: Data, selected: BoolArray
+        self, v: FloatArray, motion: Data, selected: BoolArray, weights: FloatArray
     ) -> tuple[FloatArray, bool]:
         """Return the moments by which v leaves its motion, and whether they exceed round-off."""
         comm = self._tests.comm
         along = np.append(ref.EDGE_ENDS, ref.EDGE_PARAMETERS)
         meant = self._sampler(motion, (2,)).on_sides(self._sides, along)
         actual = _on_sides(self._space, v, self._tests.triangulation, self._sides, along)
-        gaps = self._in_frames(actual - meant * selected[self._departs, None], along)
+        tapered = meant * (weights[self._departs] @ [1 - along, along])
+        gaps = self._in_frames(actual - tapered, along)
         departure, highest = gaps[..., 2:] @ self._moments.T, len(self._moments) - 1
         if self._space.family.at_vertices:
             # On a straight side this is the same. On a curved one it leaves out a tiny remainder,
             # which would cost every closed body an evaluation of the stress.
             departure[1, :, highest] = gaps[1, :, :2] @ [0.5, 0.5 * (-1) ** highest]
+        by_taper = tapered - meant * selected[self._departs, None]
+        departure += self._in_frames(by_taper[..., 2:]) @ self._moments.T
         speed = largest(comm, meant)
         noise = _ROUND_OFF * speed * self._tests.triangulation.lengths(self._sides)[:, None]
         return departure, anywhere(comm, np.abs(departure) > noise)
 
-    def _moving(self, selected: BoolArray, motion: Data) -> FloatArray:
-        """Return a test function that moves the selected sides and holds the rest of the boundary.
+    def _moving(self, weights: FloatArray, motion: Data) -> FloatArray:
+        """Return a test function that moves the boundary by a motion times the `Taper`'s weights.
 
         It has no divergence in corner cells, whose pressure is the least accurate.
         """
         tests, boundary = self._tests, self._tests.triangulation.boundary
-        bcs = [
-            replace(bc, value=motion, sides=np.intersect1d(bc.sides, boundary[selected]))
-            for bc in self._bcs
-        ]
+        bcs = [replace(bc, value=motion) for bc in self._bcs]
+        inside = self._inside(weights, motion)
+        weights = weights @ [1 - ref.EDGE_PARAMETERS, ref.EDGE_PARAMETERS]
         # With the mean at the vertices, the forces on the parts add up to that on the whole.
-        data = boundary_parameters(tests.layout, bcs, average_at_vertices=True)
-        v = tests.constrained(np.zeros(self._space.dofs.size), data)
+        data = boundary_parameters(tests.layout, bcs, average_at_vertices=True, weights=weights)
+        v = tests.constrained(inside, data)
         if anywhere(tests.comm, self._in_corner):
             cells = np.unique(cell_of(boundary[self._in_corner]))
             fluxes = tests.layout.normal[:, 0].reshape(-1, 3)[cells]
@@ -198,6 +243,30 @@ class Reactions:
             v -= dofs.turn(dofs.exchange.sum_at(fluxes, signs * outflows))
             v = tests.constrained(v, data)  # This restores the two given fluxes.
         return v
+
+    def _inside(self, weights: FloatArray, motion: Data) -> FloatArray:
+        """Return the DOFs of that test function away from the boundary.
+
+        Any would do, but for round-off in the residual. So in thin cells they are those of a linear
+        function, which has the least gradient there. Elsewhere they are zero.
+        """
+        triangulation, is_thin = self._tests.triangulation, self._flow.filter.is_thin
+        if not anywhere(triangulation.comm, is_thin):
+            return np.zeros(self._space.dofs.size)
+        given, vertices = self._tests.constraints.normal, triangulation.vertices
+        sides = triangulation.boundary[given]
+        ends = triangulation.end_vertices(sides)
+        values = self._sampler(motion, (2,)).on_sides(sides, ref.EDGE_ENDS) * weights[given]
+        values = vertices.sum_at(ends, values.transpose(1, 2, 0))
+        values /= np.maximum(vertices.sum_at(ends), 1)[:, None]
+        at_corners = values[triangulation.cell_vertices]
+        cells = np.flatnonzero(is_thin & at_corners.any(axis=(1, 2))).astype(np.int32)
+        linear = fem.Function(fem.functionspace(triangulation.mesh, ("DG", 1, (2,))))
+        linear.x.array.reshape(-1, 2)[linear.function_space.dofmap.list[cells]] = at_corners[cells]
+        v = fem.Function(self._space)
+        v.interpolate(linear, cells)
+        dofs, used = self._space.dofs, self._space.cell_dofs[cells]
+        return dofs.sum_at(used, v.x.array[used]) / np.maximum(dofs.sum_at(used), 1)
 
     def _sampler(self, data: Data, shape: tuple[int, ...]) -> Sampler:
         return Sampler(self._tests.triangulation, data, shape, "The stress on the boundary")

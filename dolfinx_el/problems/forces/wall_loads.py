@@ -5,16 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.polynomial.legendre import legval
 
 from dolfinx_el.arrays import BoolArray, FloatArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.markers import Where
-from dolfinx_el.parallel import anywhere, total
+from dolfinx_el.geometry.triangulation import cell_of
+from dolfinx_el.parallel import anywhere, largest, total
 from dolfinx_el.problems.flow.solution import Solution
+from dolfinx_el.problems.forces import round_off
 from dolfinx_el.problems.forces.wall_function import Walls, nodes_along
 from dolfinx_el.spaces.data import Data, Sampler
 
 _PASSES_AT_FIRST_ORDER = 4  # of smoothing, for a stress whose means on the sides are noisy
+_MOST_ORDER_BY_HATS = 3  # above which the stress in bent thin cells beats their second order
 
 
 class Forces:
@@ -84,30 +88,68 @@ def _torque(flow: Solution, where: Where, centre: Sequence[float]) -> float:
 
 
 def _wall_shear(flow: Solution, signed: bool) -> fem.Function:
+    round_off.require_above_noise(flow, "the wall shear", round_off.LOADS)
     triangulation, held = flow.boundary.triangulation, flow.reactions.held
     walls, order = Walls(triangulation, held), flow.u.function_space.family.order
     # The stress itself converges at the element's order. Smoothed means reach the second, and
     # hide the singularities at the vertices of a polygon.
     by_means = (walls.stand_for_curves | (order <= 2)) & (not triangulation.map.is_quadratic)
+    moments = _pull(flow, walls, by_means) @ ref.EDGE_MOMENTS.T
     nodes = nodes_along(max(order - 1, 1))
-    values = np.zeros((len(by_means), len(nodes)))
-    if anywhere(triangulation.comm, ~by_means):
-        sides = triangulation.boundary
-        traction, n = flow.viscous_traction(sides, nodes), triangulation.normals_along(sides, nodes)
-        pull = (traction[0] * n[1] - traction[1] * n[0]) / np.hypot(*n)
-        values = (pull + _omitted_shear(flow, nodes))[held]
+    values = legval(1 - 2 * nodes, moments.T)
     if anywhere(triangulation.comm, by_means):
-        means = flow.reactions.mean_shear()
-        means += _omitted_shear(flow) @ ref.EDGE_WEIGHTS
-        ends = walls.smooth(means[held], _PASSES_AT_FIRST_ORDER if order == 1 else 1)
+        ends = walls.smooth(moments[:, 0], _PASSES_AT_FIRST_ORDER if order == 1 else 1)
         values[by_means] = ends[by_means] @ [1 - nodes, nodes]
-    shear = walls.function(values if signed else np.abs(values))
+    shear = walls.function(values if signed else np.abs(values), _is_crossed(flow)[held])
     shear.name = "wall_shear"
     return shear
 
 
+def _is_crossed(flow: Solution) -> BoolArray:
+    """Return through which boundary sides more fluid passes than round-off would explain."""
+    triangulation = flow.boundary.triangulation
+    fluxes = np.abs(flow.u.x.array[flow.subspace.layout.normal[:, 0]])
+    return fluxes[triangulation.boundary] > 1e-12 * largest(triangulation.comm, fluxes)
+
+
+def _pull(flow: Solution, walls: Walls, by_means: BoolArray) -> FloatArray:
+    """Return the signed shear at the walls' Gauss points, shape (held sides, points).
+
+    Args:
+        flow: The flow.
+        walls: Its held sides.
+        by_means: Those of which only the mean is needed.
+    """
+    triangulation, reactions = flow.boundary.triangulation, flow.reactions
+    comm, held, order = triangulation.comm, reactions.held, flow.u.function_space.family.order
+    sides = triangulation.boundary[held]
+    cells, ends = cell_of(sides), triangulation.end_vertices(sides)
+    # No test function slides these sides without a large gradient or slip elsewhere.
+    is_stuck = flow.filter.is_corner[cells] | flow.filter.is_short[held]
+    # Where a thin layer bends, the error of the pair's own pressure has a part along the wall. It
+    # spoils the stress and the means, but a hat function does not feel it.
+    is_bent = walls.stand_for_curves if order == 1 else triangulation.map.is_curved[cells]
+    by_hats = flow.filter.is_thin[cells] & is_bent & (order <= _MOST_ORDER_BY_HATS)
+    by_hats &= ~triangulation.is_inner[held]
+
+    pull = np.zeros((len(sides), len(ref.EDGE_PARAMETERS)))
+    if anywhere(comm, by_means):
+        pull += reactions.mean_shear()[held, None]
+    if anywhere(comm, by_stress := is_stuck | ~by_means):
+        traction, n = flow.viscous_traction(sides), triangulation.normals_along(sides)
+        pull[by_stress] = ((traction[0] * n[1] - traction[1] * n[0]) / np.hypot(*n))[by_stress]
+    if anywhere(comm, by_hats):
+        has_hat = walls.is_smooth & ~triangulation.vertices.mark(ends[is_stuck])[ends]
+        values = reactions.shear_at_ends()[held]
+        values = np.where(has_hat, values, values[:, ::-1])
+        by_hats &= has_hat.any(axis=1)
+        pull[by_hats] = values[by_hats] @ [1 - ref.EDGE_PARAMETERS, ref.EDGE_PARAMETERS]
+    return pull + _omitted_shear(flow)[held]
+
+
 def _power(flow: Solution, selected: BoolArray, motions: Sequence[Data]) -> FloatArray:
     """Return the power of the fluid on some boundary sides, under each of some motions."""
+    round_off.require_above_noise(flow, "the forces", round_off.LOADS)
     triangulation = flow.boundary.triangulation
     sides, given = triangulation.boundary[selected], flow.tractions_on_sides(selected)[:, selected]
     powers = flow.reactions.power(selected, motions)
@@ -118,7 +160,7 @@ def _power(flow: Solution, selected: BoolArray, motions: Sequence[Data]) -> Floa
     return total(triangulation.comm, powers)
 
 
-def _omitted_shear(flow: Solution, along: FloatArray = ref.EDGE_PARAMETERS) -> FloatArray:
+def _omitted_shear(flow: Solution) -> FloatArray:
     """Return what the plain gradient leaves out of the true shear, shape (sides, points).
 
     That is −ρν n·∂u/∂t, with the fluid on the left of t. It is not zero on a wall that turns, or in
@@ -128,7 +170,7 @@ def _omitted_shear(flow: Solution, along: FloatArray = ref.EDGE_PARAMETERS) -> F
     n = ufl.FacetNormal(triangulation.mesh)
     omitted = flow.fluid.strain(flow.u) - 2 * ufl.sym(ufl.grad(flow.u))
     viscosity, shear = (
-        Sampler(triangulation, data, (), "The wall shear").on_sides(triangulation.boundary, along)
+        Sampler(triangulation, data, (), "The wall shear").on_sides(triangulation.boundary)
         for data in (flow.fluid.dynamic_viscosity(), ufl.dot(omitted * n, ufl.perp(n)))
     )
     return viscosity * shear * flow.reactions.held[:, None]

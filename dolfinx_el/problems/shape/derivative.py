@@ -39,19 +39,22 @@ def shape_derivative(flow: Solution, goal: Goal, old: Iterable[Preconditioner]) 
     J, edges, gradient = _evaluate(goal, u, p), _on_edges(flow), ShapeGradient(triangulation)
     adjoint = Adjoint(subspace, flow.momentum, u, p, edges)
     in_cells = p.function_space.dofmap.list[: triangulation.size]
-    on_pressure = _derivative(J, p)[in_cells]
-    dual = adjoint.solve(_derivative(J, u), on_pressure, old)
+    on_pressure = _derivative(J, p)
+    # In a closed piece, the level of p moves so that its mean stays zero.
+    areas, sums = triangulation.areas, triangulation.sum_by_piece
+    levels = subspace.divergence.closed * sums(on_pressure[in_cells].sum(axis=1)) / sums(areas)
+    means = 2 * ref.WEIGHTS @ p.ufl_element().tabulate(0, ref.POINTS)[0]
+    on_level = np.outer(levels[triangulation.pieces] * areas, means)
+    gradient.add_dilations(-np.sum(on_level * p.x.array[in_cells], axis=1))
+    on_pressure[in_cells] -= on_level
+    flow.filter.pull_back(on_pressure, gradient)
+    dual = adjoint.solve(_derivative(J, u), on_pressure[in_cells], old)
 
     work = _with_fixed_degrees(-adjoint.tested)
     gradient.add_form(J)
     gradient.add_form(work)
     if edges:
         edges.add_shape_derivative(-adjoint.z.x.array, gradient)
-    # In a closed piece, the level of p moves so that its mean stays zero.
-    areas, sums = triangulation.areas, triangulation.sum_by_piece
-    levels = subspace.divergence.closed * sums(on_pressure.sum(axis=1)) / sums(areas)
-    means = 2 * p.x.array[in_cells] @ (ref.WEIGHTS @ p.ufl_element().tabulate(0, ref.POINTS)[0])
-    gradient.add_dilations(-levels[triangulation.pieces] * areas * means)
     _add_data_in_cells(flow, work, gradient)
 
     constraints = MovingConstraints(subspace, gradient, [(dual, u), (-flow.reaction(), adjoint.z)])

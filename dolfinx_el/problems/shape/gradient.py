@@ -49,6 +49,10 @@ class ShapeGradient:
         local = fem.assemble_vector(fem.form(ufl.derivative(functional, x, W)))
         self._at_vertices[self._vertex_of_dof] += local.array.reshape(-1, 2)
 
+    def add_at_corners(self, factors: FloatArray) -> None:
+        """Add W at each cell's corners times vectors, of shape (cells, 3, 2)."""
+        np.add.at(self._at_vertices, self._triangulation.cell_vertices, factors)
+
     def add_strains(self, matrices: FloatArray) -> None:
         """Add B : ∇W, for a matrix B in each cell."""
         self._strains += matrices

@@ -65,13 +65,19 @@ class BoundaryData:
 
 
 def boundary_parameters(
-    layout: Layout, bcs: Sequence[DirichletBC], average_at_vertices: bool = False
+    layout: Layout,
+    bcs: Sequence[DirichletBC],
+    average_at_vertices: bool = False,
+    weights: FloatArray | float = 1.0,
 ) -> FloatArray:
     """Return all parameters, of which only the given ones have meaningful values.
 
-    With `average_at_vertices`, data that jumps at a vertex takes its mean there.
+    With `average_at_vertices`, data that jumps at a vertex takes its mean there. A velocity's data
+    is multiplied by `weights`, of shape (boundary sides, Gauss points).
     """
-    return _parameters(layout, _sample(layout, bcs), None, average_at_vertices)
+    samples = _sample(layout, bcs)
+    samples = samples._replace(vectors=weights * samples.vectors)
+    return _parameters(layout, samples, None, average_at_vertices)
 
 
 def _sample(layout: Layout, bcs: Sequence[DirichletBC]) -> _Samples:

@@ -85,6 +85,13 @@ def test_closed_domain_with_corner_cells(element):
 
 
 @both_elements
+@pytest.mark.parametrize("partition", ["strips", "scattered"])
+def test_goal_in_the_pressure_of_thin_cells(element, partition):
+    mesh = meshes.layered_square(4, 12, owners=meshes.PARTITIONS[partition])
+    check(mesh, smooth_stokes(mesh, element=element), step=1e-5)
+
+
+@both_elements
 @pytest.mark.parametrize("method", ["saddle-point", "iterative"])
 def test_other_methods(element, method):
     mesh, options = meshes.square(4), {"ksp_rtol": 1e-13} if method == "iterative" else None

@@ -1,0 +1,229 @@
+"""The pressure and the stress that users get, where the element's own are not to be trusted.
+
+Thin cells are projected in `Pairs`, and then take their `VertexMeans`. Two kinds of cell get their
+values by `Extrapolation` instead: a thin one whose short edge no test function crosses, and a
+corner cell of a first-order element. All other cells keep what they have.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_el.arrays import FloatArray, IntArray
+from dolfinx_el.elements import reference as ref
+from dolfinx_el.geometry.triangulation import cell_of
+from dolfinx_el.parallel import anywhere, largest
+from dolfinx_el.problems.flow.fluid import Fluid
+from dolfinx_el.problems.flow.terms import Terms
+from dolfinx_el.problems.forces.extrapolation import Extrapolation
+from dolfinx_el.problems.forces.interfaces import Interfaces
+from dolfinx_el.problems.forces.thin_cells import THIN, Pairs, VertexMeans, shortest_sides
+from dolfinx_el.problems.forces.viscous_stress import ViscousStress
+from dolfinx_el.problems.shape.gradient import ShapeGradient
+from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
+
+
+class StressFilter:
+    """A linear map of discontinuous fields, which is made once for a flow.
+
+    It keeps the polynomials that the element's pressure can follow, and all jumps at walls and at
+    `Interfaces`.
+
+    Args:
+        subspace: That in which the flow is solved.
+        u: The velocity.
+        fluid: The fluid.
+        terms: The user's terms, if any.
+
+    Attributes:
+        shortest: Each cell's shortest side.
+        aspect_ratio: The largest of any cell.
+        is_thin: Which cells are thin.
+        is_corner: Which are corner cells of a first-order element.
+        is_short: Which boundary sides are the short sides of thin cells.
+    """
+
+    def __init__(
+        self, subspace: DivergenceFreeSubspace, u: fem.Function, fluid: Fluid, terms: Terms | None
+    ) -> None:
+        self._triangulation = triangulation = subspace.triangulation
+        self._space = subspace.space.pressures
+        self._degree = subspace.space.family.order - 1
+        self._is_closed = subspace.divergence.closed
+        self._u = u
+        self._fluid = fluid
+        self._terms = terms
+        self.shortest, ratios = shortest_sides(triangulation)
+        self.aspect_ratio = largest(triangulation.comm, ratios)
+        self.is_thin = ratios > THIN
+        self.is_short = triangulation.select(self.shortest[self.is_thin])
+        self._held = triangulation.boundary[subspace.constraints.held]
+        held_counts = np.bincount(cell_of(self._held), minlength=triangulation.size)
+        self.is_corner = (held_counts > 1) & (self._degree == 0)
+
+        self._pairs: Pairs | None = None
+        self._means: VertexMeans | None = None
+        self._extrapolation: Extrapolation | None = None
+        self._interfaces: Interfaces | None = None
+        self._cells: IntArray = np.zeros(0, dtype=int)  # that the filter changes
+        if anywhere(triangulation.comm, is_suspect := self.is_thin | self.is_corner):
+            near = triangulation.vertices.mark(triangulation.cell_vertices[is_suspect])
+            cells = np.flatnonzero(near[triangulation.cell_vertices].any(axis=1))
+            self._interfaces = Interfaces(triangulation, cells, fluid, terms)
+            self._own = fem.Function(self._space)
+            self._arrange(self._interfaces.sides())
+
+    def correct(self, p: fem.Function) -> fem.Function:
+        """Turn the pair's own pressure into the users', in place. Collective.
+
+        Returns:
+            The pair's own, which balances the momentum residual, at the level of the new `p`. It is
+            `p` itself if no cell needs the filter, and otherwise holds until the next call.
+        """
+        if not self._interfaces:
+            return p
+        triangulation, values, own = self._triangulation, p.x.array, self._own.x.array
+        cuts = self._interfaces.sides()
+        if anywhere(triangulation.comm, not np.array_equal(cuts, self._cuts)):
+            self._arrange(cuts)
+        own[:] = values
+        self._apply(values)
+
+        # A closed piece's pressure has mean zero again.
+        dofs = self._space.dofmap.list[self._cells]
+        gains = np.sum((values[dofs] - own[dofs]) * self._integrals, axis=1)
+        shifts = (triangulation.sum_by_piece(gains, self._cells) * self._levelling)[self._pieces]
+        for function in p, self._own:
+            function.x.array[: self._owned] -= shifts
+            function.x.scatter_forward()
+        return self._own
+
+    def pull_back(self, loads: FloatArray, gradient: ShapeGradient) -> None:
+        """Turn a number's derivative by the last `p` into that by the pair's own, in place.
+
+        Args:
+            loads: That derivative, without the part that comes from the pressure's level.
+            gradient: It gains the number's derivative by way of the filter's own geometry.
+        """
+        if not self._interfaces:
+            return
+        own = self._own.x.array
+        if self._extrapolation:
+            given = own.copy()
+            self._smooth(given)
+            gradient.add_at_corners(self._extrapolation.by_corners(given, loads))
+            self._extrapolation.apply_transposed(loads)
+        if self._means:
+            self._means.apply(loads)
+        if self._pairs:
+            factors = np.zeros(self._triangulation.size)
+            factors[self._pairs.cells] = self._pairs.by_dilation(own, loads)
+            gradient.add_dilations(factors)
+            self._pairs.apply_transposed(loads)
+
+    def correct_traction(self, traction: FloatArray, sides: IntArray, along: FloatArray) -> None:
+        """Replace the viscous traction, of shape (2, sides, points), by the filtered one."""
+        triangulation, changed = self._triangulation, np.isin(cell_of(sides), self._cells)
+        if not anywhere(triangulation.comm, changed):
+            return
+        sides, space = sides[changed], self._space
+        cells = np.union1d(self._cells, self._extrapolation.sources if self._extrapolation else [])
+        cells = cells.astype(np.int32)
+        points, projection = self._projection
+        fields = np.zeros((2, 2, self._owned))
+        fields[..., space.dofmap.list[cells]] = self._stress.in_cells(points, cells) @ projection
+        for field in fields.reshape(4, self._owned):
+            self._apply(field)
+        # A fit may have a slope that the element's stress cannot support, so that is left out.
+        basis = space.ufl_element().tabulate(0, ref.POINTS)[0].T
+        modes = fields[..., space.dofmap.list[cell_of(sides)]] @ ref.expand(basis, self._degree)
+        at = triangulation.reference_points(sides, along).reshape(-1, 2)
+        shapes = ref.orthonormal(self._degree, at).reshape(modes.shape[3], len(sides), len(along))
+        normals = triangulation.normals_along(sides, along)
+        tractions = np.einsum("ijsm,msq,jsq->isq", modes, shapes, normals)
+        traction[:, changed] = tractions / np.hypot(*normals)
+
+    def _apply(self, field: FloatArray) -> None:
+        self._smooth(field)
+        if self._extrapolation:
+            self._extrapolation.apply(field)
+
+    def _smooth(self, field: FloatArray) -> None:
+        if self._pairs:
+            self._pairs.apply(field)
+        if self._means:
+            self._means.apply(field)
+
+    def _arrange(self, cuts: IntArray) -> None:
+        """Decide which cells are paired and which are extrapolated, for these interfaces."""
+        triangulation, faces = self._triangulation, self._triangulation.faces
+        side_faces = triangulation.cell_faces.ravel()
+        short = side_faces[self.shortest]
+
+        def over_short_edge(values: np.ndarray) -> FloatArray:
+            """Return for each cell the sum over the cells that have the same shortest edge."""
+            return faces.sum_at(short, values)[short]
+
+        # No test function crosses a wall or a corner cell, and an interface hides what one finds.
+        is_blocked = faces.mark(
+            side_faces[self._held], side_faces[cuts], triangulation.cell_faces[self.is_corner]
+        )[short]
+        is_paired = (over_short_edge(np.ones(len(short))) == 2) & ~is_blocked
+        is_paired &= over_short_edge(self.is_thin) > 0
+        # A much smaller cell beyond the short edge is nearly as stiff as a wall.
+        areas = triangulation.areas
+        beyond = faces.sum_at(triangulation.cell_faces, areas[:, None].repeat(3, 1))[short] - areas
+        is_inner = faces.sum_at(triangulation.cell_faces)[short] == 2
+        is_blocked |= is_inner & ~is_paired & (THIN * beyond < areas)
+        is_target = self.is_corner | (self.is_thin & is_blocked)
+
+        self._cuts = cuts
+        self._pairs = None
+        self._means = None
+        self._extrapolation = None
+        if anywhere(triangulation.comm, is_paired):
+            self._pairs = Pairs(triangulation, self.shortest[is_paired], self._space, self._degree)
+        if self._pairs and self._degree:
+            walls = triangulation.boundary[triangulation.is_inner]
+            apart = np.append(cuts, walls)
+            self._means = VertexMeans(triangulation, self._pairs.cells, apart, self._space)
+        if anywhere(triangulation.comm, is_target):
+            self._extrapolation = Extrapolation(
+                triangulation, is_target, cuts, self._space, self._degree
+            )
+        self._cells = np.flatnonzero(is_paired | is_target)
+        points, weights = ref.quadrature(self._space.ufl_element().degree + 2)
+        shapes = self._space.ufl_element().tabulate(0, points)[0]
+        self._integrals = (triangulation.map.scales(points, self._cells) * weights) @ shapes
+
+    @cached_property
+    def _owned(self) -> int:
+        """The number of DOFs in the owned cells, which come first."""
+        return self._space.dofmap.index_map.size_local
+
+    @cached_property
+    def _pieces(self) -> IntArray | int:
+        """The piece of each owned DOF."""
+        if len(self._is_closed) == 1:
+            return 0
+        pieces = np.zeros(self._owned, dtype=int)
+        cell_pieces = self._triangulation.pieces
+        pieces[self._space.dofmap.list[: len(cell_pieces)]] = cell_pieces[:, None]
+        return pieces
+
+    @cached_property
+    def _levelling(self) -> FloatArray:
+        """One over the area of each closed piece, and zero for the others."""
+        return self._is_closed / self._triangulation.sum_by_piece(self._triangulation.areas)
+
+    @cached_property
+    def _projection(self) -> tuple[FloatArray, FloatArray]:
+        """Points, and the matrix from values there to the DOFs of their L² projection."""
+        points, weights = ref.quadrature(2 * self._degree + 4)
+        at_nodes = ref.orthonormal(self._degree, self._space.element.interpolation_points)
+        return points, (ref.orthonormal(self._degree, points) * weights).T @ at_nodes
+
+    @cached_property
+    def _stress(self) -> ViscousStress:
+        return ViscousStress(self._triangulation, self._u, self._fluid, self._terms)
