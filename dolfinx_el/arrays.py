@@ -1,5 +1,6 @@
-"""The array types that the package passes around, and sums by index."""
+"""The array types that the package passes around, and sums of arrays."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,15 @@ class DenseBlocks(NamedTuple):
     rows: IntArray
     columns: IntArray
     values: FloatArray
+
+
+def combine(weights: Iterable[float], arrays: Iterable[FloatArray]) -> FloatArray:
+    """Return a weighted sum. Unlike BLAS, this rounds a ghost's entry just as its owner's."""
+    terms = (weight * array for weight, array in zip(weights, arrays, strict=True))
+    result = next(terms)
+    for term in terms:
+        result += term
+    return result
 
 
 def sum_by_index(indices: IntArray, values: np.ndarray, size: int) -> FloatArray:

@@ -136,19 +136,6 @@ def largest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     return here if comm.size == 1 else float(np.max(comm.allgather(here)))
 
 
-def ratio(
-    comm: MPI.Comm, values: np.ndarray, others: np.ndarray, noise: float, scale: np.ndarray
-) -> float | None:
-    """Return the one factor that turns every rank's `others` into its values, if there is one.
-
-    What is left over must have a norm below `noise` times that of `scale`.
-    """
-    with np.errstate(all="ignore"):  # numbers too large or small to square fail the comparison
-        along, square, size = total(comm, [values @ others, others @ others, scale @ scale])
-        misfit = values - (factor := along / square) * others
-        return factor if total(comm, misfit @ misfit) < noise**2 * size < np.inf else None
-
-
 def offset(comm: MPI.Comm, count: int) -> int:
     """Return the sum of the counts on the ranks before this one."""
     return sum(comm.allgather(count)[: comm.rank])

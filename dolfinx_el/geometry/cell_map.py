@@ -68,19 +68,6 @@ class CellMap:
             return True
         return np.array_equal(self._x, x[:, :2])
 
-    @contextmanager
-    def restored(self, mesh: Mesh) -> Iterator[None]:
-        """Within the block, this rank's nodes are back where they were."""
-        x = mesh.geometry.x[:, :2]
-        moved = None if self.describes(mesh) else x.copy()
-        try:
-            if moved is not None:
-                x[:] = self._x
-            yield
-        finally:
-            if moved is not None:
-                x[:] = moved
-
     def nodes(self, cells: Cells = _ALL) -> FloatArray:
         """Return the corners and then any middles of the edges, shape (cells, 3 or 6, 2)."""
         return self._x.take(self._nodes[cells], axis=0)

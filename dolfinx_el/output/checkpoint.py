@@ -35,7 +35,7 @@ class State(Protocol):
     """
 
     clock: dict[str, float]
-    """Numbers such as the time, the step count and the step size. Reading assigns it."""
+    """Numbers such as the time, the step count and the step size. Reading assigns it last."""
 
     @property
     def fields(self) -> Mapping[str, fem.Function]:
@@ -91,6 +91,7 @@ def read_checkpoint(path: PathLike, state: State) -> None:
     fields, mesh = _fields_and_mesh(state)
     path = shared_path(mesh.comm, path)
     header, table = read_table(mesh.comm, path)
+    header = _migrated(header, fields)
     with collective(mesh.comm):
         _check_fit(path, header, state, mesh)
     corners, bulges, order = _sorted_cells(CellMap.of(mesh, ghosts=True))
@@ -104,7 +105,6 @@ def read_checkpoint(path: PathLike, state: State) -> None:
     saved_bulges, start = (rows[:, 6:12], 12) if header.get("bulges") else (0, 6)
     _check_curvature(path, mesh, corners, bulges - saved_bulges)
 
-    state.clock = header["clock"]
     for entry in header["fields"]:
         positions, components = _node_positions(order, entry["degree"]), math.prod(entry["shape"])
         nodes = positions.shape[1]
@@ -114,6 +114,21 @@ def read_checkpoint(path: PathLike, state: State) -> None:
             with straightened(mesh):
                 cellwise.set_nodal_values(fields[entry["name"]], entry["degree"], values)
         start += nodes * components
+    state.clock = header["clock"]
+
+
+def _migrated(header: Header, fields: Mapping[str, fem.Function]) -> Header:
+    """Return a header in which a run's third stage is optional.
+
+    The runs of releases 0.1 to 0.3 kept one stage more than today's schemes need.
+    """
+    entries = [
+        entry | {"name": f"optional {entry['name']}"}
+        if entry["name"].endswith(" at stage 2") and entry["name"] not in fields
+        else entry
+        for entry in header["fields"]
+    ]
+    return header | {"fields": entries}
 
 
 def _fields_and_mesh(state: State) -> tuple[dict[str, fem.Function], Mesh]:

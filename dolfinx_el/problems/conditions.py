@@ -13,6 +13,7 @@ from dolfinx_el.geometry.periodic import Periodic, find_seam
 from dolfinx_el.geometry.seam import Seam
 from dolfinx_el.geometry.triangulation import Triangulation
 from dolfinx_el.parallel import anywhere, warn
+from dolfinx_el.snapshot import Snapshot
 from dolfinx_el.spaces.conditions import CORNER_ANGLE
 from dolfinx_el.spaces.data import Data
 
@@ -102,13 +103,15 @@ class Free(BoundaryCondition):
     """A plate's edge bears neither moment nor force."""
 
 
-class Snapshot:
+class FixedSettings:
     """The attributes of conditions that a problem reads only when it is made."""
 
     def __init__(self, bcs: Sequence[BoundaryCondition]) -> None:
-        names = [(bc, field.name) for bc in bcs for field in fields(bc)]
         self._seen = [
-            (bc, key, getattr(bc, key)) for bc, key in names if key not in ("value", "slope")
+            (bc, field.name, Snapshot(getattr(bc, field.name)))
+            for bc in bcs
+            for field in fields(bc)
+            if field.name not in ("value", "slope")
         ]
 
     def warn_if_changed(self, comm: MPI.Comm) -> None:
@@ -117,7 +120,7 @@ class Snapshot:
             f"`{name}` of a {type(bc).__name__} has changed since the problem was made, which "
             "has no effect on it. Only `value` is read anew: make a new problem."
             for bc, name, setting in self._seen
-            if getattr(bc, name) is not setting
+            if not setting.is_made_of(getattr(bc, name))
         )
         warn(comm, next(changes, None))
 

@@ -9,9 +9,9 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import is_same_everywhere
-from dolfinx_el.problems.flow.readings import Readings
+from dolfinx_el.snapshot import Snapshot, require_unchanged
 from dolfinx_el.solvers.eigen import Eigensolver
-from dolfinx_el.spaces.joined import dirichlet_among
+from dolfinx_el.spaces.joined import values_among
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
 type Pairs = Sequence[tuple[float, fem.Function]]
@@ -33,7 +33,7 @@ class Eigenproblem:
         """Solve, and keep copies, which stay right whatever users do with theirs."""
         values, modes = self._eigensolver.solve(k, scale)
         self._pairs = [(float(value), u.copy()) for value, u in zip(values, modes, strict=True)]
-        self._readings = Readings(self._subspace.comm, dirichlet_among(self._subspace.bcs))
+        self._conditions = Snapshot(values_among(self._subspace.bcs))
         return values, modes
 
     def _chosen_pairs(self, mode: int | Sequence[int]) -> Pairs:
@@ -48,5 +48,5 @@ class Eigenproblem:
                 f"mode must be an index from 0 to {count - 1} into the last solve's modes, or a "
                 f"list of them, and the same on every rank, not {mode!r}."
             )
-        self._readings.require_unchanged()
+        require_unchanged(comm, self._conditions)
         return [self._pairs[index] for index in indices]

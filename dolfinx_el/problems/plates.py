@@ -17,22 +17,22 @@ from dolfinx_el.parallel import anywhere, collective, warn_if_ranks_differ
 from dolfinx_el.problems.conditions import (
     Clamped,
     Condition,
+    FixedSettings,
     Free,
     SimplySupported,
-    Snapshot,
     divide_boundary,
 )
 from dolfinx_el.problems.estimators.indicators import plate_indicators
-from dolfinx_el.problems.flow.readings import Readings
 from dolfinx_el.problems.modes import Eigenproblem
 from dolfinx_el.problems.rigid_motions import require_support
+from dolfinx_el.snapshot import Snapshot, require_unchanged
 from dolfinx_el.solvers.eigen import Eigensolver
 from dolfinx_el.solvers.linear import DefiniteProblem
 from dolfinx_el.solvers.petsc.options import Settings
 from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.function_space import functionspace
-from dolfinx_el.spaces.joined import Essential, dirichlet_among, join
+from dolfinx_el.spaces.joined import Essential, join, values_among
 from dolfinx_el.spaces.load import Load
 from dolfinx_el.spaces.points import share_among_cells
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
@@ -54,7 +54,7 @@ class Plate:
         self._triangulation = self.V.triangulation()
         kinds = Clamped, SimplySupported, Free
         unnamed, named, seam = divide_boundary(self._triangulation, bcs, kinds)
-        self._settings = Snapshot([bc for bc, _ in named])
+        self._settings = FixedSettings([bc for bc, _ in named])
         self._supports = {
             bc: DirichletBC(0.0, sides, self.V)
             if isinstance(bc, Clamped)
@@ -114,7 +114,7 @@ class BiharmonicProblem(Plate):
     ) -> None:
         super().__init__(mesh, bcs, poisson_ratio, element)
         require_support(join(self.V, self._essential), self._essential)
-        self._readings: Readings | None = None  # the conditions of the last solve, if it succeeded
+        self._conditions: Snapshot | None = None  # as they were in the last solve, if it succeeded
         self.g, self.point_loads, self._load = g, point_loads, Load(self.V, quadrature_degree)
         self._linear = DefiniteProblem(
             self._bending,
@@ -132,7 +132,8 @@ class BiharmonicProblem(Plate):
 
     def solve(self) -> fem.Function:
         """Return a new function with the deflection under the current loads."""
-        comm, self._readings = self.V.mesh.comm, None
+        comm = self.V.mesh.comm
+        self._conditions = None
         self._read_supports()
         self._load.reset(
             None if self.g is None else Sampler(self._triangulation, self.g, (), "The load g")
@@ -148,7 +149,7 @@ class BiharmonicProblem(Plate):
             warn_if_ranks_differ(comm, "A point load", [forces])
             self._load.add_at_points(*share_among_cells(self.V.mesh, points, forces))
         deflection = self._linear.solve()
-        self._readings = Readings(comm, dirichlet_among(self._essential))
+        self._conditions = Snapshot(values_among(self._essential))
         return deflection.copy()
 
     def error_indicators(self) -> fem.Function:
@@ -156,9 +157,9 @@ class BiharmonicProblem(Plate):
 
         Their 2-norm estimates the error of the last solve's second derivatives, ‖∇²(w − wₕ)‖.
         """
-        if not self._readings:
+        if not self._conditions:
             raise RuntimeError("There is no deflection yet. Solve first.")
-        self._readings.require_unchanged()
+        require_unchanged(self.V.mesh.comm, self._conditions)
         subspace = cast(ConstrainedSubspace, self._linear.subspaces[0])
         pairs = [(0.0, self._linear.u)]
         return plate_indicators(subspace, pairs, float(self._sigma), self._load.density)

@@ -1,8 +1,9 @@
 """The Stokes equations: −div(ρν ∇u) + ∇p = f and div u = 0."""
 
+import weakref
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from petsc4py import PETSc
 
@@ -14,11 +15,19 @@ from dolfinx_el.attributes import settable
 from dolfinx_el.elements.families import find_family
 from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.estimators.indicators import flow_indicators
+from dolfinx_el.problems.flow.adjoint import Preconditioner
 from dolfinx_el.problems.flow.fluid import Density
-from dolfinx_el.problems.flow.solution import Solution
+from dolfinx_el.problems.flow.momentum import Momentum
+from dolfinx_el.problems.flow.solution import (
+    Postprocessing,
+    SteadySolution,
+    require_plain,
+    require_solved,
+)
 from dolfinx_el.problems.flow.terms import TermsFunction
 from dolfinx_el.problems.forces.wall_loads import Forces
 from dolfinx_el.problems.shape.derivative import Goal, shape_derivative
+from dolfinx_el.snapshot import Snapshot
 from dolfinx_el.solvers.linear import KernelProblem, LinearProblem
 from dolfinx_el.solvers.petsc.options import Settings
 from dolfinx_el.solvers.saddle_point import (
@@ -29,6 +38,7 @@ from dolfinx_el.solvers.saddle_point import (
 )
 from dolfinx_el.solvers.system import last_inverse
 from dolfinx_el.spaces.data import Data
+from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.function_space import functionspace
 
 _METHODS = ("auto", "divergence-free", "saddle-point", "iterative")
@@ -83,13 +93,16 @@ class StokesProblem(Forces):
     ) -> None:
         if method not in _METHODS:
             raise ValueError(f"Unknown method {method!r}. Choose one of {_METHODS}.")
-        self.f, self.nu, self.rho = f, nu, rho
+        self.f = f
+        self.nu = nu
+        self.rho = rho
         self.method = "divergence-free" if method == "auto" else method
         self.V = V = functionspace(mesh, find_family(element, velocity=True).name)
-        self._solution = Solution(
-            V, (f, nu, rho), bcs, symmetric_gradient, quadrature_degree, terms
-        )
-        self._solution.require_unique_flow()
+        me = weakref.proxy(self)  # so that dropping the problem frees it at once
+        self._momentum = Momentum(V, me, bcs, symmetric_gradient, quadrature_degree, terms)
+        self._momentum.require_unique_flow()
+        self._results = Postprocessing(self._momentum)
+        self._solution: SteadySolution | None = None
         self._settings = {
             "petsc_options": petsc_options,
             "petsc_options_prefix": petsc_options_prefix,
@@ -97,7 +110,8 @@ class StokesProblem(Forces):
         self._linear = self._create_solver()
 
     def _create_solver(self) -> LinearProblem:
-        flow, fluid = self._solution, self._solution.fluid
+        flow, fluid = self._momentum, self._momentum.fluid
+        self._forms = Snapshot(fluid.forms)
         u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         drag, push = flow.terms.split() if flow.terms else (0, 0)
         a, L = fluid.rho * fluid.diffusion(u, v) + drag, flow.forcing.work(v) + push
@@ -112,17 +126,17 @@ class StokesProblem(Forces):
                 return LinearProblem(a, L, **settings)
             return KernelProblem(
                 lambda: fluid.in_cells(viscosity=float(fluid.rho)),
-                flow.forcing.load.on_velocities,
+                flow.load,
                 a,
                 push,
                 **settings,
             )
 
         # The unknown is p over the mean of ρν, so that this scales all blocks alike.
-        Q, scale = flow.p.function_space, fluid.rho * fluid.nu
+        Q, scale = self._results.p.function_space, fluid.rho * fluid.nu
         p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
         blocks = [[a, -scale * p * ufl.div(v) * ufl.dx], [-scale * q * ufl.div(u) * ufl.dx, None]]
-        settings["u"] = [flow.u, flow.p]
+        settings["u"] = [flow.u, self._results.p]
         if self.method == "saddle-point":
             kind = SymmetricSaddlePoint if is_definite else SaddlePoint
             return kind(blocks, [L, None], **settings)
@@ -156,18 +170,22 @@ class StokesProblem(Forces):
         The factorisation is reused unless the viscosity or the terms have changed. The pressure has
         mean zero unless a traction fixes its level.
         """
-        flow, flow.exists = self._solution, False
-        flow.boundary.update()
-        if flow.read(self.f, self.nu, self.rho):
+        momentum, p = self._momentum, self._results.p
+        self._solution = None
+        momentum.boundary.update()
+        momentum.read()
+        if not self._forms.is_made_of(momentum.fluid.forms):
             self._linear = self._create_solver()
         self._linear.solve()
         if isinstance(self._linear, SaddlePoint):
-            flow.p.x.array[:] *= flow.fluid.rho.value * flow.fluid.nu.value
-            flow.record(self._linear.solenoidal, self.f, self.nu)
+            p.x.array[:] *= momentum.fluid.rho.value * momentum.fluid.nu.value
+            momentum.subspace = self._linear.solenoidal
         else:
-            flow.p.x.array[:] = self._linear.pressure().x.array
-            flow.record(self._linear.subspaces[0], self.f, self.nu)
-        return flow.u.copy(), flow.p.copy()
+            p.x.array[:] = self._linear.pressure().x.array
+            momentum.subspace = cast(DivergenceFreeSubspace, self._linear.subspaces[0])
+        residual = momentum.residual() - momentum.load()
+        self._solution = SteadySolution(self._results, residual, p.x.array)
+        return momentum.u.copy(), p.copy()
 
     def error_indicators(self) -> fem.Function:
         """Return one number for each cell, for `refine`, as a DG0 function.
@@ -175,8 +193,8 @@ class StokesProblem(Forces):
         Their 2-norm over all owned cells estimates the last solve's error in the energy norm,
         ‖√(ρν) ∇(u − uₕ)‖. A gradient added to the force changes none of them.
         """
-        self._solution.require_without_terms("error_indicators")
-        return flow_indicators(self._solution)
+        require_plain(self._momentum, (), "error_indicators")
+        return flow_indicators(require_solved(self._solution))
 
     def shape_derivative(self, goal: Goal) -> fem.Function:
         """Return the derivative of an integral by the vertices' positions, as a vector P1 function.
@@ -190,7 +208,13 @@ class StokesProblem(Forces):
         Returns:
             A function whose owned DOFs, times the vertices' displacements, sum to the change.
         """
-        self._solution.require_without_terms("shape_derivative")
-        is_symmetric = not self._solution.fluid.acts_on_openings
-        old = partial(last_inverse(self._linear), transposed=not is_symmetric)
-        return shape_derivative(self._solution, goal, [old])
+        require_plain(self._momentum, (), "shape_derivative")
+        flow = require_solved(self._solution)
+        return shape_derivative(flow, goal, self._transposed_inverse())
+
+    def _transposed_inverse(self) -> Preconditioner | None:
+        """Return that of the last solve's matrix, if it is in the divergence-free basis."""
+        if isinstance(self._linear, SaddlePoint):
+            return None
+        is_symmetric = isinstance(self._linear, KernelProblem)
+        return partial(last_inverse(self._linear).of_reduced, transposed=not is_symmetric)

@@ -29,8 +29,10 @@ class Inverse:
     def __init__(
         self, subspaces: Sequence[Subspace], options: Options, solver: PETSc.KSP | None = None
     ) -> None:
-        self._options, self._unknowns = options, Unknowns(subspaces)
-        self._b, self._x = self._unknowns.create_vector(), self._unknowns.create_vector()
+        self._options = options
+        self._unknowns = Unknowns(subspaces)
+        self._b = self._unknowns.create_vector()
+        self._x = self._unknowns.create_vector()
         self._load: PETSc.Vec | None = None
         self._factorised: object = None  # the last solve's matrices, if it was direct and good
         self.solver = solver or PETSc.KSP().create(self._unknowns.comm)
@@ -39,19 +41,32 @@ class Inverse:
             with options.applied():
                 self.solver.setFromOptions()
 
-    def __call__(self, residual: FloatArray, transposed: bool = False) -> FloatArray:
-        """Return the first block of the solution, for a residual that is zero in the others.
+    def __call__(self, residual: FloatArray) -> FloatArray:
+        """Return the solution for an assembled residual in the first block, and zero in others."""
+        self._unknowns.reduce([residual], self._b)
+        return self.of_reduced(self._b.array_r.copy())
 
-        A residual that is not finite gives NaN.
+    def of_reduced(
+        self, reduced: FloatArray, transposed: bool = False, row_scales: FloatArray | float = 1.0
+    ) -> FloatArray:
+        """Return P x for the x that balances a reduced vector, with one block after another.
+
+        Args:
+            reduced: This rank's entries. If they are not all finite, the result is NaN.
+            transposed: Whether to solve with the matrix's transpose.
+            row_scales: The factors of the rows of the solver's matrix, beside those of PᵀAP.
 
         Raises:
             RuntimeError: If the solver fails.
         """
-        self._unknowns.reduce([residual], self._b)
-        if not 0 < (size := self._b.norm()) < np.inf:
-            return np.full_like(residual, np.nan if size else 0.0)
-        self.solve(self._b, self._x, transposed)
-        return self._unknowns.expand(self._x)[0]
+        self._b.array[:] = reduced if transposed else row_scales * reduced
+        if 0 < (size := self._b.norm()) < np.inf:
+            self.solve(self._b, self._x, transposed)
+        else:
+            self._x.array[:] = np.nan if size else 0.0
+        if transposed:
+            self._x.array[:] *= row_scales
+        return np.concatenate(self._unknowns.expand(self._x))
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool = False) -> None:
         """Solve PᵀAP x = b, or raise a RuntimeError that says why that failed."""

@@ -13,6 +13,7 @@ from dolfinx.mesh import EntityMap
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.attributes import settable
 from dolfinx_el.parallel import anywhere, largest
+from dolfinx_el.snapshot import Snapshot
 from dolfinx_el.solvers.assembly.cell_kernel import CellForm
 from dolfinx_el.solvers.assembly.reduced import (
     Blocks,
@@ -20,7 +21,6 @@ from dolfinx_el.solvers.assembly.reduced import (
     assemble_carrier_vector,
     compile_form,
 )
-from dolfinx_el.solvers.assembly.watched import Watch
 from dolfinx_el.solvers.inverse import Inverse
 from dolfinx_el.solvers.iterative_refinement import Correction, converges
 from dolfinx_el.solvers.petsc.failures import applies_once, explain_inexact, is_direct
@@ -99,7 +99,8 @@ class LinearProblem(System):
             )
             for row in forms
         ]
-        self._inputs = Watch(self._comm, a, P, [space.mesh.geometry.x for space in spaces])
+        self._inputs = a, P, [space.mesh.geometry.x for space in spaces]
+        self._assembled_from: Snapshot | None = None
         self._load_vectors: list[FloatArray] = []
         self._energy = 0.0  # about |a(u, u)|, for the iterate that was last corrected
 
@@ -259,14 +260,15 @@ class LinearProblem(System):
         return [assemble_carrier_vector(action, subspace.space) for action, subspace in pairs]
 
     def _update_matrices(self) -> None:
-        if not self._inputs.has_changed():
+        if self._assembled_from and not anywhere(self._comm, self._assembled_from.has_changed()):
             return
-        if not self._inputs.is_finite():
+        inputs = Snapshot(self._inputs)
+        if anywhere(self._comm, not inputs.is_finite()):
             raise ValueError("A coefficient of the bilinear form is not finite. Check it for NaN.")
-        self._inputs.forget()  # in case the assembly fails halfway
+        self._assembled_from = None  # in case the assembly fails halfway
         self._assemble_matrices(self._solver)
         self._set_operators()
-        self._inputs.remember()
+        self._assembled_from = inputs
 
     def _set_operators(self) -> None:
         self._solver.setOperators(

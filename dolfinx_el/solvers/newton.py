@@ -1,6 +1,7 @@
 """Newton's method by PETSc's SNES, with every iterate in the subspace."""
 
 import weakref
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -8,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_el.solvers.inverse import Inverse
-from dolfinx_el.solvers.petsc.failures import explain, reason_name, with_enough_workspace
+from dolfinx_el.solvers.petsc.failures import explain_newton, with_enough_workspace
 from dolfinx_el.solvers.petsc.options import LU, Options, Settings
 from dolfinx_el.solvers.projection import impose_by_projection
 from dolfinx_el.solvers.system import System
@@ -52,14 +53,13 @@ class Newton(System):
                 self._solver.setTolerances(atol=self._round_off())
             self._solver.setConvergenceHistory(reset=True)
             self._solver.setErrorIfNotConverged(False)  # the error below says more
-            with_enough_workspace(self._solver.getKSP(), self._options, self._iterate)
+            solve = partial(self._solver.solve, None, self._x)
+            with_enough_workspace(self._solver.getKSP(), self._options, solve)
             self._move_to(self._x)
             if self._solver.getConvergedReason() < 0:
-                raise RuntimeError(self._failure())
+                history = self._solver.getConvergenceHistory()[0]
+                raise RuntimeError(explain_newton(self._solver, history))
         self._finish()
-
-    def _iterate(self) -> None:
-        self._solver.solve(None, self._x)
 
     def _begin(self) -> None:
         """Make the guess meet the conditions, and take it as the origin of the unknowns."""
@@ -115,17 +115,3 @@ class Newton(System):
         cancelled = np.sqrt(self._comm.allreduce(sum(r @ r for r in residuals)))
         floor = perturbed.norm() + 1e-14 * cancelled
         return max(floor, 1e-300) if np.isfinite(floor) else 0.0
-
-    def _failure(self) -> str:
-        residuals = ", ".join(f"{norm:.2e}" for norm in self._solver.getConvergenceHistory()[0])
-        if self._solver.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
-            remedy = explain(self._solver.getKSP())
-        else:
-            remedy = (
-                "Try a better initial guess, continuation in a parameter such as the viscosity, a "
-                "finer mesh, or other snes_max_it and snes_linesearch_type options."
-            )
-        return (
-            f"Newton's method failed with {reason_name(self._solver)}. "
-            f"Residual history: [{residuals}]. {remedy}"
-        )

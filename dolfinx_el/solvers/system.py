@@ -61,7 +61,7 @@ class System:
                 "are missing there. The ready-made Navier–Stokes problems supply theirs.",
             )
         nested = kind == "nest" or not isinstance(kind, str | None)
-        self._operator = ReducedBlocks(a, self.subspaces, nested, (), in_cells, **form_options)
+        self._operator = ReducedBlocks(a, self.subspaces, nested, in_cells, **form_options)
         check_pair(self._operator, self.subspaces)
         self._preconditioner = None
         if preconditioner is not None:

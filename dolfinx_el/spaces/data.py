@@ -68,6 +68,11 @@ class Sampler:
         """Whether the data is the same at every point."""
         return isinstance(self.data, np.ndarray)
 
+    def as_ufl(self) -> Expr:
+        """Return data that is a UFL expression, as its values on sides are."""
+        assert isinstance(self.data, Expr)
+        return self.data
+
     def uniform(self) -> FloatArray:
         """Return the value of data that has to be the same at every point."""
         if not isinstance(self.data, np.ndarray):

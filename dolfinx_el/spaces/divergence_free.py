@@ -13,7 +13,6 @@ from scipy import sparse
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.exchange import Numbering, scatter_matrix
-from dolfinx_el.geometry.patch import Patch
 from dolfinx_el.parallel import anywhere, total
 from dolfinx_el.spaces.basis.condensed import condensed
 from dolfinx_el.spaces.basis.nodal import nodal
@@ -178,20 +177,15 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         p.x.array[p.function_space.dofmap.list[: len(means)]] = means[:, None] + moments @ at_nodes
         p.x.scatter_forward()
 
-    def lift_divergence(self, loads: FloatArray, cells: IntArray | None = None) -> FloatArray:
+    def lift_divergence(self, loads: FloatArray) -> FloatArray:
         """Return a z with zero data and (δp, div z) = −loads·δp: `recover_pressure` transposed.
 
         Args:
             loads: A number for each DOF of the pressure, shape (owned cells, DOFs).
-            cells: Some that z is to stay within, as far as it can.
         """
         triangulation, layout = self.triangulation, self.layout
         divergence, sums = self.divergence, loads.sum(axis=1)
-        fluxes = (
-            divergence.correction(sums)
-            if cells is None
-            else divergence.correction_among(cells, sums)
-        )
+        fluxes = divergence.correction(sums)
         parameters, at_nodes = self._with_fluxes(fluxes), self._modes_at_nodes
         moments, curved = loads @ at_nodes.T, triangulation.map.curved
         moments[curved] -= divergence.spread(sums)[curved, None] * self._means_of_modes
@@ -199,18 +193,12 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         parameters[layout.divergence[:, : len(at_nodes)]] = moments
         return self.expand(layout.parameters.forward(parameters))
 
-    def divergence_of(self, v: FloatArray) -> FloatArray:
-        """Return (q, div v) for the pressure's basis functions q, shape (owned cells, DOFs)."""
+    def work_of(self, p: fem.Function) -> FloatArray:
+        """Return (p, div v) as an assembled linear form."""
         space, orientations = self.space, self.triangulation.map.orientations
-        return (v[space.cell_dofs] * space.signs * orientations[:, None]) @ self._divergences
-
-    def work_of(self, p: fem.Function, patch: Patch | None = None) -> FloatArray:
-        """Return (p, div v) as an assembled linear form: `divergence_of` transposed."""
-        space, orientations = self.space, self.triangulation.map.orientations
-        some = patch.cells if patch else slice(len(orientations))
-        pressures = p.x.array[p.function_space.dofmap.list[some]]
-        work = space.signs[some] * orientations[some, None] * (pressures @ self._divergences.T)
-        return space.dofs.sum_at(space.cell_dofs[some], work)
+        pressures = p.x.array[p.function_space.dofmap.list[: len(orientations)]]
+        work = space.signs * orientations[:, None] * (pressures @ self._divergences.T)
+        return space.dofs.sum_at(space.cell_dofs, work)
 
     @cached_property
     def _divergences(self) -> FloatArray:

@@ -19,6 +19,11 @@ def join(space: FunctionSpace, conditions: Sequence[Essential]) -> Triangulation
     return mesh.joined(seam_among(conditions), inner, inner[Constraints.on(inner, bcs).held])
 
 
+def values_among(bcs: Sequence[Essential]) -> list[object]:
+    """Return the values and the slopes of the conditions on sides."""
+    return [(bc.value, bc.slope) for bc in dirichlet_among(bcs)]
+
+
 def dirichlet_among(conditions: Sequence[Essential]) -> list[DirichletBC]:
     """Return the conditions without the seam and its fluxes."""
     return [bc for bc in conditions if isinstance(bc, DirichletBC)]

@@ -12,8 +12,6 @@ from dolfinx_el.geometry.triangulation import cell_of
 from dolfinx_el.spaces.data import Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
 
-_HIGHEST_RULE = 30
-
 
 class Load:
     """A sum of volume, boundary and point loads on a space.
@@ -42,7 +40,8 @@ class Load:
                 f"quadrature_degree must be an integer of at least {least} for "
                 f"{space.family.name}, not {quadrature_degree!r}."
             )
-        self.quadrature = ref.quadrature(int(quadrature_degree))
+        self.quadrature_degree = int(quadrature_degree)
+        self.quadrature = ref.quadrature(self.quadrature_degree)
         # In a curved cell, a velocity gains the linear J, and a scalar the quadratic det J.
         self._degree = least + self._triangulation.map.is_quadratic * (1 + space.family.is_scalar)
         element = basix.ufl.element(
@@ -54,14 +53,17 @@ class Load:
         )
         self.density = fem.Function(fem.functionspace(space.mesh, element))
 
+    def degree_for(self, sampler: Sampler) -> int:
+        """Return the degree of the rule for a load per unit area. A polynomial may need less."""
+        if sampler.polynomial_degree is None:
+            return self.quadrature_degree
+        return min(sampler.polynomial_degree + self._degree, self.quadrature_degree)
+
     def reset(self, sampler: Sampler | None) -> None:
         """Start again from a load per unit area."""
         self.density.x.array[:] = 0
         if sampler is not None:
-            points, weights = self.quadrature
-            if (degree := sampler.polynomial_degree) is not None:  # so fewer points may be exact
-                exact = ref.quadrature(min(degree + self._degree, _HIGHEST_RULE))
-                points, weights = min(self.quadrature, exact, key=lambda rule: len(rule[1]))
+            points, weights = ref.quadrature(self.degree_for(sampler))
             moments = sampler.in_cells(points, (ref.orthonormal(self._degree, points) * weights).T)
             dofs = self.density.function_space.dofmap.list[: self._triangulation.size]
             self._coefficients()[..., dofs] = moments
@@ -88,6 +90,8 @@ class Load:
         That is ± ∫ Jᵀf·v̂ on the reference cell, where J is linear between its corners' values.
         """
         space, cell_map = self._space, self._triangulation.map
+        if not self.density.x.array.any():
+            return np.zeros(space.dofs.size)
         dofs = self.density.function_space.dofmap.list[: self._triangulation.size]
         f = self.density.x.array.reshape(-1, 2).take(dofs.T, axis=0).transpose(2, 0, 1)
         points, weights = ref.quadrature(2 * self._degree)

@@ -13,7 +13,7 @@ from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.geometry.exchange import Numbering
 from dolfinx_el.geometry.seam import Seam
 from dolfinx_el.parallel import anywhere
-from dolfinx_el.spaces.basis.boundary_data import BoundaryData
+from dolfinx_el.spaces.basis.boundary_data import boundary_parameters
 from dolfinx_el.spaces.basis.condensed import condensed
 from dolfinx_el.spaces.basis.divergence import Divergence
 from dolfinx_el.spaces.basis.nodal import nodal
@@ -110,8 +110,7 @@ class ConstrainedSubspace(Subspace):
         self.constraints = self.layout.constraints
         self.transformation: Transformation = like.transformation if like else self._transform()
         self.used_dofs = self.transformation.used_dofs
-        self._boundary_data = BoundaryData(self.layout)
-        self._given = self._boundary_data.given
+        self._given = np.flatnonzero(self.layout.given)
         self._data = np.zeros(len(self._given))
 
     def _transform(self) -> Transformation:
@@ -152,7 +151,7 @@ class ConstrainedSubspace(Subspace):
 
     def _read(self, divergence: Divergence | None) -> FloatArray:
         self.triangulation.require_unmoved()
-        return self._boundary_data.read(dirichlet_among(self.bcs), divergence)
+        return boundary_parameters(self.layout, dirichlet_among(self.bcs), divergence)[self._given]
 
     def constrained(self, values: FloatArray, data: FloatArray | None = None) -> FloatArray:
         """Return what `impose_constraints` makes of DOFs whose ghosts are up to date.

@@ -80,7 +80,7 @@ class Case:
             baffle=pick(False, True),
             bump=pick(0.0, 0.05),
             rho=pick(0.3, 4.0),
-            scheme=("bdf2", "bdf3", "midpoint")[seed % 3],
+            scheme=("bdf2", "esdirk4", "midpoint")[seed % 3],
             tolerance=pick(None, 0.01),
             method="saddle-point" if layout != "flux" and seed % 2 else "divergence-free",
             partition=list(meshes.PARTITIONS)[(seed + seed // 4) % 4],
@@ -104,15 +104,18 @@ class Flow:
         comm: The ranks.
         units: Those in which the data is given and the results are read.
         gradient: The factor of `potential` in the force and in the pressure at the openings.
+        level: What is added to the pressure at the openings.
+        zero: What is added to all temperatures.
     """
 
-    def __init__(self, case, comm=MPI.COMM_WORLD, units=None, gradient=0.0):
+    def __init__(self, case, comm=MPI.COMM_WORLD, units=None, gradient=0.0, level=0.0, zero=0.0):
         self.units = units = units or Units()
-        self.case, self._gradient = case, gradient
+        self.case, self._gradient, self._level, self._zero = case, gradient, level, zero
         self.period = units.length / units.speed
         self.stress = units.density * units.speed**2
         self.mesh = mesh = self._create_mesh(comm)
         self.rho, self.pace = case.rho * units.density, fem.Constant(mesh, 0.0)
+        self.porosity = fem.Constant(mesh, 2.0)
         self.time, self.T, self.scalars = fem.Constant(mesh, 0.0), None, []
         self.where = {name: self._facets(*SIDES[name]) for name in case.sides}
         if case.baffle:
@@ -124,11 +127,10 @@ class Flow:
             self.bcs.append(el.Velocity(self.where["baffle"], (0, 0)))
         self._create_force_and_viscosity()
 
-    def steady(self, exact_jacobian=False):
+    def steady(self):
         """Make the Stokes or the steady Navier–Stokes problem, and solve it."""
         if self.case.forms.inertia:
-            options = {"snes_lag_jacobian": 1} if exact_jacobian else None
-            self.problem = el.NavierStokesProblem(**self._arguments(False), petsc_options=options)
+            self.problem = el.NavierStokesProblem(**self._arguments(False))
         else:
             self.problem = el.StokesProblem(**self._arguments(False), method=self.case.method)
         self.u, self.p = self.problem.solve()
@@ -167,7 +169,7 @@ class Flow:
             "gradient": problem.pressure_gradient() * length / self.stress,
         }
         if self.T is not None:
-            results["T"] = el.evaluate(self.T, points) / temperature
+            results["T"] = (el.evaluate(self.T, points) - self._zero) / temperature
             heat = [self.T.flux(where) for where in parts]
             results["heat"] = np.array(heat) / (temperature * speed * length)
         return results
@@ -182,7 +184,7 @@ class Flow:
     def drag(self, u, v):
         """Return the terms in the cells: Coriolis's, Brinkman's and, with inertia, a cubic drag."""
         rate = self.constant(self.rho / self.period)
-        form = rate * dot(ufl.perp(u), v) * ufl.dx + 2 * rate * dot(u, v) * self._porous
+        form = rate * dot(ufl.perp(u), v) * ufl.dx + self.porosity * rate * dot(u, v) * self._porous
         if self.case.forms.inertia:
             factor = dot(u, u) / self.constant(self.units.speed**2) * (1 + self._warmth**2)
             form += rate * factor * dot(u, v) * self._porous(degree=4)
@@ -230,36 +232,47 @@ class Flow:
 
         def pressure(x, t=0.0):
             given = 0.3 * (axis - end) * self._pulse(t) * (kind != "outflow")
-            return self.stress * (given + self._gradient * potential(x / length))
+            return self.stress * (given + self._level + self._gradient * potential(x / length))
 
         if kind == "pressure":
             return el.Pressure(where, pressure)
-        if kind == "outflow" and not self._gradient:
+        if kind == "outflow" and not (self._gradient or self._level):
             return el.Traction(where)
         x, n = ufl.SpatialCoordinate(self.mesh) / self.constant(length), ufl.FacetNormal(self.mesh)
         pull = self.constant(self.stress * np.array([0.1, -0.2]) * (kind != "outflow"))
-        value = pull - self.constant(self.stress * self._gradient) * potential(x) * n
+        added = self.constant(self._gradient) * potential(x) + self.constant(self._level)
+        value = pull - self.constant(self.stress) * added * n
         return el.Traction(where, value, backflow=True if kind == "backflow" else None)
 
     def _create_scalar(self):
         length, speed, _, temperature = self.units
+        zero = self._zero
         self.source = 0.5 * temperature / self.period
         self.T = T = el.Scalar(
             self.mesh,
             0.1 * speed * length,
-            values=[(self.where["bottom"], lambda x, t=0.0: temperature * self._pulse(t))],
+            values=[(self.where["bottom"], lambda x, t=0.0: zero + temperature * self._pulse(t))],
             source=self.source,
-            initial=lambda x: temperature * (1 - x[1] / length),
+            initial=lambda x: zero + temperature * (1 - x[1] / length),
             degree=self.case.forms.scalar,
         )
-        T.fluxes = [(self.where.get("baffle", self.where["top"]), self.constant(0.2 * speed) * T)]
+        T.fluxes = [
+            (
+                self.where.get("baffle", self.where["top"]),
+                self.constant(0.2 * speed) * (T - self.constant(zero)),
+            )
+        ]
         self.scalars = [T]
 
     def _create_force_and_viscosity(self):
         length, speed, _, temperature = self.units
         mesh, nu, scale = self.mesh, 0.06 * speed * length, self.stress / length
         x = ufl.SpatialCoordinate(mesh) / self.constant(length)
-        self._warmth = 0 if self.T is None else self.T / self.constant(temperature)
+        self._warmth = (
+            0
+            if self.T is None
+            else (self.T - self.constant(self._zero)) / self.constant(temperature)
+        )
         push = ufl.as_vector([x[1] * (1 + self.pace * self.time), self._warmth - x[0] * x[1]])
         self.f = self.constant(3 * self.case.rho * scale) * push
         self.f += self.constant(scale * self._gradient) * ufl.as_vector(grad_potential(x))

@@ -1,5 +1,7 @@
 """Exact flows, markers and error norms that the tests share."""
 
+from petsc4py import PETSc
+
 import basix
 import basix.ufl
 import numpy as np
@@ -71,6 +73,12 @@ def error(u, exact=lambda x: 0.0, operator=lambda u: u):
 def distance(u, v):
     """The L² distance between two functions on one mesh, relative to the first."""
     return error(u, lambda x: sample(v, v.function_space.mesh)[2]) / error(u)
+
+
+def factorisations():
+    """How many LU factorisations PETSc has made since the first call."""
+    PETSc.Log.begin()
+    return PETSc.Log.Event("MatLUFactorNum").getPerfInfo()["count"]
 
 
 def divergence_ratio(u):

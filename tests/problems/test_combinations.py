@@ -3,6 +3,8 @@
 To explore, add forms and seeds to `STEADY` and `IN_TIME`. Compiling new forms is the main cost.
 """
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import dolfinx
@@ -15,6 +17,7 @@ from support import divergence_ratio
 from ufl import dot
 
 import dolfinx_el as el
+from dolfinx_el.solvers.timestepping import stepper
 
 # A fault between two features shows when both are present, so each of these has nearly all.
 STRAIGHT = Forms("EL", inertia="upwind", varying_nu=True, symmetric=True, terms=True, scalar=1)
@@ -38,10 +41,10 @@ def unoptimised_kernels(monkeypatch):
     monkeypatch.setattr(dolfinx.jit, "get_options", lambda *given: options(*given) | flags)
 
 
-def assert_same(flow, expected, names=None):
+def assert_same(flow, expected, names=None, tolerance=1e-7):
     for name, values in flow.results().items():
         if names is None or name in names:
-            np.testing.assert_allclose(values, expected[name], rtol=0, atol=1e-7, err_msg=name)
+            np.testing.assert_allclose(values, expected[name], rtol=0, atol=tolerance, err_msg=name)
 
 
 def momentum_left_for_the_boundary(flow):
@@ -65,17 +68,13 @@ def momentum_left_for_the_boundary(flow):
 
 def jacobian_misfit(flow):
     """Return the relative gap between the Jacobian and differences, in a random direction."""
-    for transport in flow.problem._transports:  # which takes the penalty's weights for fixed
-        weights = transport._edges.weights(flow.u.x.array)
-        transport._edges.weights = lambda _, weights=weights: weights
     snes, step = flow.problem.solver, 1e-8
     x, jacobian = snes.getSolution(), snes.getJacobian()[0]
     direction, after, before, product = (x.duplicate() for _ in range(4))
     direction.array[:] = np.random.default_rng(0).normal(size=len(direction.array))
+    jacobian.mult(direction, product)
     snes.computeFunction(x + step * direction, after)
     snes.computeFunction(x - step * direction, before)
-    snes.computeJacobian(x, jacobian)
-    jacobian.mult(direction, product)
     return ((after - before) / (2 * step) - product).norm() / product.norm()
 
 
@@ -92,7 +91,7 @@ def test_a_steady_flow_balances_and_depends_on_nothing_that_it_should_not(case):
         assert results["heat"].sum() == pytest.approx(flow.source, abs=1e-9)  # the area is 1
 
     assert_same(Flow(case, MPI.COMM_SELF, SMALL_AND_FAST).steady(), results)
-    other = Flow(case, gradient=50.0).steady(exact_jacobian=True)
+    other = Flow(case, gradient=50.0, level=1e4).steady()
     assert_same(other, results, WITHOUT_PRESSURE)
     if case.forms.inertia:
         assert jacobian_misfit(other) < 1e-6
@@ -107,8 +106,43 @@ def test_a_run_depends_on_nothing_that_it_should_not_and_restarts(case, folder):
     assert divergence_ratio(flow.u) < 1e-12
 
     assert_same(Flow(case, MPI.COMM_SELF, SMALL_AND_FAST).unsteady().step(5), results)
-    if case.scheme == "midpoint":  # the others solve loosely, and a load may shift where they stop
-        assert_same(Flow(case, gradient=50.0).unsteady().step(5), results, WITHOUT_PRESSURE)
     restarted = Flow(case, MPI.COMM_SELF).unsteady()
     el.read_checkpoint(folder / "flow", restarted.problem)
-    assert_same(restarted.step(2), results)
+    assert_same(restarted.step(2), results, ("u", "T"), tolerance=solves_error(case))
+
+
+def solves_error(case):
+    """The most that the solves of a few steps may leave in a field of size 1."""
+    return (
+        1e-10 if case.scheme == "midpoint" and not case.tolerance else (case.tolerance or 1e-4) / 20
+    )
+
+
+@pytest.mark.parametrize("tolerance", [None, 1e-3])
+@pytest.mark.parametrize("scheme", stepper.SCHEMES)
+class TestEveryScheme:
+    @pytest.fixture
+    def case(self, scheme, tolerance):
+        return replace(Case.draw(STRAIGHT, 4), scheme=scheme, tolerance=tolerance)
+
+    def test_ignores_a_gradient_the_pressures_level_a_scalars_zero_and_the_units(self, case):
+        results = Flow(case).unsteady().step(4).results()
+        for other in (
+            Flow(case, gradient=1e4, level=1e5),
+            Flow(case, zero=300.0),
+            Flow(case, units=SMALL_AND_FAST),
+        ):
+            assert_same(other.unsteady().step(4), results, ("u", "T"))
+
+    def test_agrees_with_far_tighter_solves_as_a_stiff_term_comes_and_goes(self, case, monkeypatch):
+        def history():
+            flow = Flow(case).unsteady()
+            for until, flow.porosity.value in (0.06, 2.0), (0.12, 1e7), (0.18, 2.0):
+                list(flow.problem.run(until, progress=False))
+                yield flow
+
+        loose = [flow.results() for flow in history()]
+        monkeypatch.setattr(stepper, "_SOLVE_FRACTION", 1e-7)
+        monkeypatch.setattr(stepper, "_FIXED_STEP_TOLERANCE", 1e-11)
+        for flow, results in zip(history(), loose, strict=True):
+            assert_same(flow, results, ("u", "T"), tolerance=max(solves_error(case), 1e-7))

@@ -15,6 +15,7 @@ from support import (
     divergence_ratio,
     error,
     everywhere,
+    factorisations,
     left,
     rate,
     right,
@@ -131,16 +132,17 @@ def test_dfg_cylinder_with_eq_needs_few_factorisations():
     )
     bcs = [inflow, el.Traction(data.boundary("outlet"))]
     problem = el.NavierStokesProblem(data.mesh, nu=1e-3, bcs=bcs, element="EQ")
+    before = factorisations()
     problem.solve()
     drag, lift = problem.force(data.boundary("cylinder")) / 0.002
     # The 40-gon that stands for the cylinder here has less drag than the circle.
     assert drag == pytest.approx(published.DFG_2D1["drag"], rel=3e-3)
     assert lift == pytest.approx(published.DFG_2D1["lift"], rel=0.05)
-    assert problem.solver.getIterationNumber() <= 2
+    assert factorisations() - before <= 4
 
-    problem.nu = 1.02e-3
+    problem.nu, before = 1.02e-3, factorisations()
     problem.solve()
-    assert problem.solver.getIterationNumber() == 0
+    assert factorisations() == before
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ from dolfinx_el.solvers.assembly.reduced import integrate
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-ORDERS = {"bdf2": 2, "bdf3": 3, "ndf3": 3, "midpoint": 2}
+ORDERS = {"bdf2": 2, "esdirk4": 4, "midpoint": 2}
 CHANNEL, TORUS = (
     [el.Periodic(left, (1, 0))],
     [el.Periodic(left, (1, 0)), el.Periodic(bottom, (0, 1))],
@@ -172,8 +172,7 @@ def thinning_terms(u, v):
 @pytest.mark.serial
 @pytest.mark.parametrize("scheme", ORDERS)
 def test_nonlinear_terms_keep_the_schemes_order(scheme):
-    # NDF3's leading error is so small that the next one hides it until the steps are shorter.
-    mesh, counts = meshes.square(3), (64, 128, 256) if scheme == "ndf3" else (16, 32, 64)
+    mesh, counts = meshes.square(3), (16, 32, 64)
     flows = [driven(mesh, 0.5 / n, nu=0.01, scheme=scheme, terms=thinning_terms) for n in counts]
     for flow in flows:
         list(flow.run(0.5, progress=False))
@@ -184,7 +183,7 @@ def test_nonlinear_terms_keep_the_schemes_order(scheme):
     assert np.all(rate(*gaps) > ORDERS[scheme] - 0.2)
 
 
-@pytest.mark.parametrize("scheme", ["bdf3", "midpoint"])
+@pytest.mark.parametrize("scheme", ["esdirk4", "midpoint"])
 def test_a_viscosity_that_reads_the_velocity_is_as_implicit_as_terms(scheme):
     mesh = meshes.square(3)
     by_terms = driven(mesh, 0.05, nu=0.01, scheme=scheme, terms=thinning_terms)
@@ -217,14 +216,14 @@ def test_a_force_that_reads_the_velocity_has_the_schemes_order(scheme, by):
     assert gap < steps * 1e-4
 
 
-def test_a_run_with_terms_restarts_exactly_on_other_ranks(folder):
+def test_a_run_with_terms_restarts_on_other_ranks(folder):
     flow = driven(meshes.square(3), 0.05, nu=0.01, terms=thinning_terms)
     list(flow.run(0.3, progress=False))
     el.write_checkpoint(folder / "flow.checkpoint", flow)
     other = driven(meshes.square(3, comm=MPI.COMM_SELF), 0.05, nu=0.01, terms=thinning_terms)
     el.read_checkpoint(folder / "flow.checkpoint", other)
     ours, theirs = ([*run.run(0.5, progress=False), *run.force(top)] for run in (flow, other))
-    assert ours == pytest.approx(theirs, rel=1e-9)
+    assert ours == pytest.approx(theirs, rel=1e-5)  # ten times what a solve may leave
 
 
 @pytest.mark.parametrize("kind", [el.StokesProblem, el.NavierStokesProblem, el.StokesEigenproblem])

@@ -7,7 +7,6 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_el as el
-from dolfinx_el.geometry.patch import Patch
 from dolfinx_el.solvers.assembly import c_module
 from dolfinx_el.solvers.assembly.cell_kernel import CellForm, CellKernel
 from dolfinx_el.solvers.assembly.reduced import local_vector
@@ -46,13 +45,15 @@ def check_a_random_form(element, middles, seed):
     tensor = np.einsum("ta,tb,tc->abc", *parts)
     form = CellForm(CellKernel(V, DEGREE), tensor, w.x.array, profile)
     some = rng.random(V.triangulation().size) < 0.4
-    first, rest = (Patch(V.triangulation(), V.ufl_element().dim, s) for s in (some, ~some))
     constant = CellForm(form.kernel, tensor * (np.arange(8) >= 6)[:, None, None])
     by_points = constant(u.x.array)  # whereas its matrices in straight cells take no quadrature
     noise = 1e-12 * np.abs(by_points).max(initial=0)
     np.testing.assert_allclose(times_matrices(constant, V, u), by_points, atol=noise)
-    in_two_goes = form(u.x.array, rest, form(u.x.array, first))
-    for found in (form(u.x.array), times_matrices(form, V, u), in_two_goes):
+    by_transpose = np.einsum(
+        "cij,cj->ci", form.transposed().matrices(len(V.signs.T)), u.x.array[V.cell_dofs]
+    )
+    by_transpose = np.bincount(V.cell_dofs.ravel(), by_transpose.ravel(), V.dofs.size)
+    for found in (form(u.x.array), times_matrices(form, V, u), by_transpose):
         np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max(initial=0))
 
     # The kernel has shorter ways without the divergence's DOFs, and for a wind that is u itself.
@@ -60,9 +61,8 @@ def check_a_random_form(element, middles, seed):
     w.x.array[V.cell_dofs[~some, leading:]] = 0
     u.x.array[:] = w.x.array
     expected = local_vector(fem.form(integral), V.dofs.size)
-    expected[V.cell_dofs[:, leading:]] = 0
     for values in (u.x.array, w.x.array):
-        found = form(values, Patch(V.triangulation(), leading))
+        found = form(values)
         np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max(initial=0))
 
 
@@ -76,18 +76,18 @@ def test_any_tensor_gives_what_dolfinx_assembles_on_every_rank(element, middles,
 
 @pytest.mark.parametrize("degree", [7, 8, 11])
 @pytest.mark.parametrize("varies", [False, True])
-def test_two_forms_in_one_pass_keep_their_own_rules_on_every_rank(degree, varies):
-    V = el.functionspace(meshes.square(3, middles=meshes.partly_curved), "EQ")
+@pytest.mark.parametrize("middles", [None, meshes.partly_curved])
+def test_two_forms_in_one_pass_keep_their_own_rules_on_every_rank(degree, varies, middles):
+    V = el.functionspace(meshes.square(3, middles=middles), "EQ")
     rng, kernel = np.random.default_rng(degree), CellKernel(V, 8)
     (w, u), tensor = rng.normal(size=(2, V.dofs.size)), rng.normal(size=(8, 6, 6))
     profile = rng.random((V.triangulation().size, kernel.rule.points)) if varies else None
     has_wind = (np.arange(8) < 6)[:, None, None]
     first = CellForm(kernel, tensor * ~has_wind, None, profile)
     second = CellForm(CellKernel(V, degree), tensor * has_wind, w)
-    for patch in (None, Patch(V.triangulation(), 13, rng.random(V.triangulation().size) < 0.5)):
-        expected = first(u, patch, second(u, patch))
-        found = first.plus(second)(u, patch, np.zeros_like(u))
-        np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max(initial=0))
+    expected = first(u, second(u))
+    found = sum(form(u) for form in first.plus(second))
+    np.testing.assert_allclose(found, expected, atol=1e-12 * np.abs(expected).max(initial=0))
 
 
 @pytest.mark.serial
@@ -104,4 +104,4 @@ def test_a_result_that_the_kernel_could_only_copy_is_refused():
     form, u = CellForm(CellKernel(V, DEGREE), np.zeros((8, 6, 6))), np.ones(V.dofs.size)
     for result in (np.zeros(2 * len(u))[::2], np.zeros(len(u), dtype=np.float32)):
         with pytest.raises(ValueError, match="contiguous arrays of float64"):
-            form(u, None, result)
+            form(u, result)

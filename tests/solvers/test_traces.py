@@ -8,7 +8,8 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_el as el
-from dolfinx_el.problems.scalars.interior_penalty import InteriorPenalty
+from dolfinx_el.problems.scalars.interior_penalty import interior_penalty
+from dolfinx_el.solvers.assembly.carrier_matrix import global_numbers
 from dolfinx_el.solvers.assembly.reduced import ReducedForm, assemble_carrier_vector
 from dolfinx_el.spaces.subspace import Subspace
 
@@ -29,8 +30,8 @@ def test_penalty_and_its_matrix_are_those_of_the_form(element, k, seed, partitio
 
     triangulation, subspace = V.triangulation(), Subspace(S, [])
     on_boundary = ~triangulation.is_interior[triangulation.cell_edges]
-    penalty = InteriorPenalty(S, V, triangulation, on_boundary)
-    slope, weights = penalty.slope, penalty.weights(w.x.array)
+    penalty = interior_penalty(S, V, triangulation, on_boundary)
+    slope, weights = penalty.trace, penalty.weights(w.x.array)
     expected = assemble_carrier_vector(fem.form(ufl.action(form, T)), S)
     for local in (
         slope.add_penalty(weights, T.x.array, np.zeros_like(expected)),
@@ -41,7 +42,8 @@ def test_penalty_and_its_matrix_are_those_of_the_form(element, k, seed, partitio
     nothing = fem.form(
         fem.Constant(mesh, 0.0) * ufl.TrialFunction(S) * ufl.TestFunction(S) * ufl.dx
     )
-    found = ReducedForm(nothing, subspace, subspace, lambda numbers: slope.matrix(weights, numbers))
+    entries = slope.penalty_matrix(weights, global_numbers(subspace))
+    found = ReducedForm(nothing, subspace, subspace, neighbours=True).assemble(entries=entries)
     matrix = dolfinx.fem.petsc.assemble_matrix(fem.form(form))
     matrix.assemble()
-    assert (found.assemble() - matrix).norm() < 1e-13 * matrix.norm()
+    assert (found - matrix).norm() < 1e-13 * matrix.norm()

@@ -244,7 +244,7 @@ def mean(u):
 def test_taylor_green_vortex_carried_across_the_seam(element, order):
     exact, errors = carried_vortex(0.01), []
     for n in (10, 20):
-        options = {"nu": 0.01, "dt": 0.05 / n, "scheme": "bdf3", "element": element}
+        options = {"nu": 0.01, "dt": 0.25 / n, "scheme": "esdirk4", "element": element}
         flow = el.UnsteadyNavierStokesProblem(meshes.square(n), bcs=TORUS, u0=exact, **options)
         list(flow.run(0.25, progress=False))
         errors.append(error(flow.u, lambda x: exact(x, 0.25)))

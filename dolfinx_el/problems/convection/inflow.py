@@ -41,7 +41,6 @@ class Inflow:
         nu: The mean viscosity.
 
     Attributes:
-        has_terms: Which boundary sides have any.
         ds: The measure of the boundary, without any seam.
         inlet_data: A function whose normal trace, which is free on each edge, holds the inlets'
             tangential velocity.
@@ -54,7 +53,6 @@ class Inflow:
         self._inlets = [(bc, space.edge_dofs(bc.sides)) for bc in boundary.velocities.values()]
         self._triangulation = triangulation = boundary.triangulation
         self._kinds = _classify(boundary, space.family.order)
-        self.has_terms: BoolArray = self._kinds > _OTHER
         marks = triangulation.edges.sum_at(triangulation.boundary_edges, self._kinds)
         facets = np.flatnonzero(marks)
         tags = meshtags(space.mesh, 1, facets, marks[facets].astype(np.int32))
@@ -68,6 +66,11 @@ class Inflow:
         self._present = {kind for kind in _KINDS if counts[kind]}  # on any rank
         self.inlet_data, self.enters_squarely = fem.Function(space), True
         self._samplers: dict[tuple[fem.Function, int], Sampler] = {}  # by the kind of side
+
+    def use_viscosity(self, nu: Expr) -> None:
+        """Have later forms take another viscosity, such as one that holds an unknown."""
+        self._nu = nu
+        self._samplers.clear()
 
     def update(self) -> None:
         """Read the inlets' current velocities."""

@@ -12,15 +12,15 @@ from dolfinx_el.problems.estimators.polynomials import (
 )
 from dolfinx_el.problems.estimators.residual_estimate import ResidualEstimate
 from dolfinx_el.problems.flow.fluid import Fluid
-from dolfinx_el.problems.flow.solution import Solution
+from dolfinx_el.problems.flow.solution import SteadySolution
 from dolfinx_el.problems.modes import Pairs
 from dolfinx_el.spaces.indicators import create_indicators
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
 
-def flow_indicators(flow: Solution) -> fem.Function:
+def flow_indicators(flow: SteadySolution) -> fem.Function:
     """Return the indicators of a steady flow."""
-    flow.readings.require_unchanged()
+    flow.require_unchanged()
     estimate = ResidualEstimate(flow.subspace)
     calculus, velocity = estimate.calculus, estimate.calculus.field(flow.u)
     gradient = calculus.gradient(velocity)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray, sum_by_index
 from dolfinx_el.elements import reference as ref
@@ -15,9 +16,9 @@ from dolfinx_el.geometry.triangulation import as_entities
 from dolfinx_el.parallel import anywhere, largest, total
 from dolfinx_el.problems.conditions import (
     Condition,
+    FixedSettings,
     Pressure,
     Slip,
-    Snapshot,
     Traction,
     Velocity,
     divide_boundary,
@@ -29,7 +30,7 @@ from dolfinx_el.spaces.basis.curves import Curves
 from dolfinx_el.spaces.conditions import Constraints, DirichletBC
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
-from dolfinx_el.spaces.joined import Essential, dirichlet_among, join
+from dolfinx_el.spaces.joined import Essential, dirichlet_among, join, values_among
 
 _AT_REST = (0.0, 0.0)
 _SQUARE = np.radians(2)  # by which the end of a channel may be bent or oblique
@@ -46,6 +47,10 @@ class _PressureTraction(Sampler):
         """Return the traction at `parameters` along each side, shape (2, sides, points)."""
         normals = self.triangulation.normals_along(sides, parameters)
         return -super().on_sides(sides, parameters) * normals / np.hypot(*normals)
+
+    def as_ufl(self) -> Expr:
+        """Return the traction of a pressure that is a UFL expression."""
+        return -super().as_ufl() * ufl.FacetNormal(self.triangulation.mesh)
 
 
 class Boundary:
@@ -95,7 +100,7 @@ class Boundary:
             self.essential.append(self.fluxes.condition)
         # `locate` checks a marker for interior facets only once, since a run asks at every step.
         self._checked: deque[Where] = deque(maxlen=8)
-        self._settings = Snapshot([bc for bc, _ in named])
+        self._settings = FixedSettings([bc for bc, _ in named])
         self._at_first = {
             bc: self.sample(bc.value, t, "The boundary value") for bc in self.velocities
         }
@@ -108,6 +113,15 @@ class Boundary:
             self.fluxes.update(t)
         for given, essential in self.velocities.items():
             essential.value = at_time(given.value, t, "The boundary value")
+
+    def values(self) -> list[Data | None]:
+        """Return the values of the conditions, as the user has given them."""
+        return [bc.value for bc in (*self.velocities, *(bc for bc, _ in self.tractions))]
+
+    def essential_values(self) -> list[object]:
+        """Return the values that `update` has given the essential conditions."""
+        fluxes = [self.fluxes.condition.values] if self.fluxes else []
+        return [*values_among(self.essential), *fluxes]
 
     def sample(self, vector: Data, t: float | None, name: str) -> Sampler:
         """Return vector data at time t, after the checks that need no evaluation."""

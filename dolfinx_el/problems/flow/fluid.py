@@ -33,7 +33,6 @@ from dolfinx_el.solvers.assembly.cell_kernel import (
     CellForm,
     CellKernel,
 )
-from dolfinx_el.solvers.assembly.watched import Watch
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
 
@@ -91,7 +90,6 @@ class Fluid:
         # form. The forces would then come from another equation than the one that was solved.
         self.dx = ufl.dx(degree=self.degree) if self._triangulation.map.is_quadratic else ufl.dx
         self._profile_values: np.ndarray | None = None  # shape (owned cells, points)
-        self._watch = Watch(space.mesh.comm, self.nu)
         self.update(nu, rho, t)
 
     def update(self, nu: Data, rho: Density, t: float | None = None) -> bool:
@@ -100,10 +98,6 @@ class Fluid:
         Returns:
             Whether forms must be made anew, since the viscosity has come to vary or has ceased to.
         """
-        held, are_numbers = (self.nu.value, self.rho.value), {type(nu), type(rho)} <= {int, float}
-        is_same = are_numbers and self._profile_values is None and (nu, rho) == held
-        if not anywhere(self._triangulation.comm, not is_same):
-            return False
         density = Sampler(self._triangulation, rho, (), "The density rho")
         if not density.is_uniform:
             raise ValueError("The density rho must be a number or a Constant: it cannot vary.")
@@ -118,7 +112,6 @@ class Fluid:
             element = basix.ufl.quadrature_element("triangle", degree=self.degree)
             self.profile = fem.Function(fem.functionspace(self._triangulation.mesh, element))
             self.dx = ufl.dx(degree=self.degree)
-            self._watch = Watch(self._triangulation.comm, self.nu, self.profile)
         dofs = self.profile.function_space.dofmap.list[: len(values)]
         self.profile.x.array[dofs] = self._profile_values = values / self.nu.value
         if self._has_openings:
@@ -135,19 +128,22 @@ class Fluid:
             return True
         return False
 
-    def has_changed(self) -> bool:
-        """Return whether the viscosity has changed since the last call."""
-        if changed := self._watch.has_changed():
-            self._watch.remember()
-        return changed
+    @property
+    def forms(self) -> tuple[bool, fem.Function | float]:
+        """What the forms depend on. They must be made anew if either is replaced."""
+        return self.symmetric_gradient, self.profile
 
     def strain(self, u: Expr) -> Expr:
         """Return the viscous stress over ρν: ∇u, or 2 ε(u) for the symmetric gradient."""
         return 2 * ufl.sym(ufl.grad(u)) if self.symmetric_gradient else ufl.grad(u)
 
-    def diffusion(self, u: Expr, v: Expr) -> ufl.Form:
-        """Return (ν ∇u, ∇v): the work of the viscous stress of u on v, over the density."""
-        return self.nu * self.profile * ufl.inner(self.strain(u), ufl.grad(v)) * self.dx
+    def diffusion(self, u: Expr, v: Expr, nu: Expr | None = None) -> ufl.Form:
+        """Return (ν ∇u, ∇v): the work of the viscous stress of u on v, over the density.
+
+        An expression `nu` takes the place of the viscosity's samples.
+        """
+        nu = self.nu * self.profile if nu is None else nu
+        return nu * ufl.inner(self.strain(u), ufl.grad(v)) * self.dx
 
     def in_cells(self, mass: float = 0.0, viscosity: float = 1.0) -> CellForm:
         """Return mass × (u, v) + viscosity × `diffusion` for the kernel, as they are now."""
@@ -183,10 +179,11 @@ class Fluid:
     def dynamic_viscosity(self) -> Data:
         """Return ρν as data that has values on the boundary too."""
         mean = float(self.rho) * float(self.nu)
-        if self._profile_values is None:
+        if not isinstance(self.profile, fem.Function):
             return mean
-        field, values = self._piecewise_polynomial, mean * self._profile_values
-        field.x.array[field.function_space.dofmap.list[: len(values)]] = values @ self._projection
+        field, cells = self._piecewise_polynomial, slice(self._triangulation.size)
+        values = mean * self.profile.x.array[self.profile.function_space.dofmap.list[cells]]
+        field.x.array[field.function_space.dofmap.list[cells]] = values @ self._projection
         return field
 
     def projections_at_openings(self) -> tuple[IntArray, FloatArray]:

@@ -1,24 +1,40 @@
 """The body force and the tractions that drive a flow."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.core.expr import Expr
 
-from dolfinx_el.arrays import FloatArray
+from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.parallel import anywhere
 from dolfinx_el.problems.flow.boundary import Boundary
+from dolfinx_el.snapshot import Snapshot, holds, may_differ
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
 from dolfinx_el.spaces.load import Load
+
+_NAME = "The force f"
 
 
 class Forcing:
     """The loads on a fluid, as they were last read.
 
+    Args:
+        space: The velocity space.
+        boundary: The conditions, with the tractions.
+        f: The body force as it is at first.
+        quadrature_degree: That of the problem.
+        unknowns: The functions that are solved for.
+        t: The initial time, unless the flow is steady.
+
     Attributes:
-        load: Their sum.
-        on_sides: The given tractions' values on each boundary side, shape (2, sides, points).
+        load: The sum of the loads that hold no unknown.
+        vector: Their work, as a local vector.
+        on_sides: The values of those that are tractions, shape (2, boundary sides, points).
+        implicit: Each of the other loads as UFL, with the measure on which it acts.
+        implicit_data: Those as the user gave them, with None for the rest.
     """
 
     def __init__(
@@ -27,47 +43,55 @@ class Forcing:
         boundary: Boundary,
         f: Data | None,
         quadrature_degree: int | None,
+        unknowns: Sequence[fem.Function],
         t: float | None = None,
     ) -> None:
-        self.load, self._boundary = Load(space, quadrature_degree), boundary
+        self._boundary = boundary
+        self._unknowns = unknowns
+        self.load = Load(space, quadrature_degree)
+        self.vector = np.zeros(space.dofs.size)
         self.on_sides = np.zeros((2, len(boundary.triangulation.boundary), len(ref.EDGE_WEIGHTS)))
-        self._uniform: list[float] | None = None  # a body force that is all that `load` holds
-        self._vector: tuple[float, FloatArray] | None = None  # the last call of `vector`
-        self._last: tuple[Data | None, Sampler | None] = None, None
-        if f is not None:
-            boundary.sample(f, t, "The force f")
+        self.implicit: list[tuple[Expr, ufl.Measure]] = []
+        self.implicit_data: list[Data | None] = []
+        self._implicit_tractions: list[tuple[Sampler, IntArray]] = []
+        self._as_read: Snapshot | None = None
+        self._body = None if f is None else boundary.sample(f, t, _NAME)
 
     def update(self, f: Data | None, t: float | None = None) -> None:
         """Read a body force and the tractions at time t."""
-        self.set_body_force(f, t, "The force f")
         triangulation = self._boundary.triangulation
-        self.on_sides[:] = 0
-        for traction, sides in self._boundary.given_tractions(t):
-            self._uniform = self._vector = None
-            self.load.add_on_sides(traction, sides)
-            self.on_sides[:, triangulation.select(sides)] = traction.on_sides(sides)
+        data = [f, *(bc.value for bc, _ in self._boundary.tractions)]
+        self.implicit_data = [d if holds(d, self._unknowns) else None for d in data]
+        if not may_differ(triangulation.comm, self._as_read, data):
+            return
+        is_same_force = self._as_read and self._as_read.is_made_of(data)
+        self._as_read = None
+        if not (is_same_force and self._body and isinstance(self._body.data, Expr)):  # compiled
+            self._body = None if f is None else self._boundary.sample(f, t, _NAME)
 
-    def set_body_force(self, f: Data | None, t: float | None, name: str) -> None:
-        """Make a body force the only load. A uniform one is integrated only when it changes."""
-        given, body = self._last
-        is_live = body and isinstance(body.data, Expr) and not isinstance(f, list)
-        if not (f is given and is_live):  # or else its sampler has already compiled it
-            body = None if f is None else self._boundary.sample(f, t, name)
-            self._last = f, body
-        uniform = None if body else [0.0, 0.0]
-        if body and body.is_uniform:
-            uniform = np.asarray(body.data).tolist()
-        if anywhere(self._boundary.triangulation.comm, uniform is None or uniform != self._uniform):
-            self._uniform = self._vector = None
-            self.load.reset(body)
-            self._uniform = uniform
+        self.implicit, self._implicit_tractions = [], []
+        self.on_sides[:] = 0
+        is_implicit = self.implicit_data[0] is not None
+        if self._body and is_implicit:
+            self.implicit.append((self._body.data, ufl.dx(degree=self.load.degree_for(self._body))))
+        self.load.reset(None if is_implicit else self._body)
+        for traction, sides in self._boundary.given_tractions(t):
+            if holds(traction.data, self._unknowns):
+                self.implicit.append((traction.as_ufl(), self._boundary.ds(sides)))
+                self._implicit_tractions.append((traction, sides))
+            else:
+                self.load.add_on_sides(traction, sides)
+                self.on_sides[:, triangulation.select(sides)] = traction.on_sides(sides)
+        self.vector = self.load.on_velocities()
+        self._as_read = Snapshot(data, without=self._unknowns)
+
+    def tractions(self) -> FloatArray:
+        """Return `on_sides` with the tractions that hold an unknown, at its present values."""
+        values = self.on_sides.copy()
+        for traction, sides in self._implicit_tractions:
+            values[:, self._boundary.triangulation.select(sides)] = traction.on_sides(sides)
+        return values
 
     def work(self, v: Expr) -> ufl.Form:
-        """Return the loads' work on v."""
+        """Return the work of `load` on v."""
         return ufl.inner(self.load.density, v) * ufl.dx
-
-    def vector(self, rho: float) -> FloatArray:
-        """Return that work over a density, as a local vector: the same, until either changes."""
-        if not self._vector or self._vector[0] != rho:
-            self._vector = rho, self.load.on_velocities() / rho
-        return self._vector[1]

@@ -1,60 +1,194 @@
-"""The momentum equation over the density, as the time stepper sees it."""
+"""The momentum equation, ρ (∂u/∂t + u·∇u) − div(ρν ∇u) + terms + ∇p = f, without its pressure."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Protocol
 
 from petsc4py import PETSc
 
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
-from dolfinx_el.arrays import FloatArray, sum_by_index
+from dolfinx_el.arrays import FloatArray
+from dolfinx_el.problems.conditions import Condition
+from dolfinx_el.problems.convection.forms import ConvectiveForm
 from dolfinx_el.problems.convection.term import Convection
-from dolfinx_el.problems.flow.fluid import Fluid
-from dolfinx_el.solvers.assembly.cell_kernel import Action, PatchAction
-from dolfinx_el.solvers.assembly.reduced import BetweenCells, ReducedForm
+from dolfinx_el.problems.flow.boundary import Boundary
+from dolfinx_el.problems.flow.fluid import Density, Fluid
+from dolfinx_el.problems.flow.forcing import Forcing
+from dolfinx_el.problems.flow.terms import Terms, TermsFunction
+from dolfinx_el.problems.rigid_motions import free_streams
+from dolfinx_el.snapshot import Snapshot, holds, may_differ
+from dolfinx_el.solvers.assembly.cell_kernel import CellForm
+from dolfinx_el.solvers.assembly.reduced import ReducedForm
+from dolfinx_el.solvers.equations.field import Field
+from dolfinx_el.spaces.data import Data
+from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.function_space import FunctionSpace
-from dolfinx_el.spaces.subspace import Subspace
 
 
-class Momentum:
-    """The `Operator` of a velocity: its mass, the viscous term and the convection."""
+class FlowData(Protocol):
+    """The data that a user may replace at any time: the attributes of a problem."""
 
-    def __init__(self, space: FunctionSpace, fluid: Fluid, convection: Convection) -> None:
-        self._space, self._fluid, self._convection = space, fluid, convection
-        self.has_edge_terms = convection.edges is not None
-        self.mass: PatchAction = fluid.mass
-        self.source: Action = convection.source
+    f: Data | None
+    nu: Data
+    rho: Density
 
-    def mass_diagonal(self) -> FloatArray:
-        """Return the diagonal of M."""
-        dofs = self._space.cell_dofs
-        diagonals = self._fluid.mass.matrices(dofs.shape[1]).diagonal(axis1=1, axis2=2)
-        return sum_by_index(dofs.ravel(), diagonals.ravel(), self._space.dofs.size)
 
-    def mass_matrix(self, subspace: Subspace) -> PETSc.Mat:
-        """Return M on a subspace's unknowns."""
-        return ReducedForm(None, subspace, subspace).assemble(
-            self._fluid.mass.matrices(subspace.used_dofs)
-        )
+class Momentum(Field):
+    """That equation. The arguments that are not listed are those of `StokesProblem`.
 
-    def has_changed(self) -> bool:
-        """Take the viscosity as it is now, and return whether it has changed."""
-        return self._fluid.has_changed()
+    Args:
+        data: The problem, whose f, ν and ρ are read again and again.
+        form: How the convection is written, unless it is Stokes flow.
+        scalars: The other unknowns, which the data and the terms may hold.
+        t: The initial time, unless the flow is steady.
 
-    def action(self, mass_factor: float, w: FloatArray, edges: bool) -> PatchAction:
-        """Return mass_factor M + K + C(w) as a function."""
-        in_cells = self._fluid.in_cells(mass_factor).plus(self._convection.in_cells(w))
-        outside_cells = self._convection.outside_cells(w, edges)
-        return lambda u, patch=None: in_cells(u, patch, outside_cells(u, patch))
+    Attributes:
+        u: The velocity.
+        convection: The term u·∇u, unless it is Stokes flow.
+        terms: The user's own terms, if any.
+        easing: A factor of the viscosity, for continuation.
+    """
 
-    def form(self, mass_factor: fem.Constant, w: fem.Function) -> ufl.Form:
-        """Return the operator's part on the boundary."""
-        u, v = ufl.TrialFunction(self._space), ufl.TestFunction(self._space)
-        return self._convection.on_boundary(w, u, v)
+    def __init__(
+        self,
+        space: FunctionSpace,
+        data: FlowData,
+        bcs: Sequence[Condition],
+        symmetric_gradient: bool | None,
+        quadrature_degree: int | None,
+        terms: TermsFunction | None,
+        form: ConvectiveForm | None = None,
+        scalars: Sequence[fem.Function] = (),
+        t: float | None = None,
+    ) -> None:
+        self.data = data
+        self.u = fem.Function(space, name="velocity")
+        self.easing = fem.Constant(space.mesh, 1.0)
+        self.boundary = Boundary(space, bcs, t)
+        self.fluid = Fluid(space, self.boundary, data.nu, data.rho, symmetric_gradient, t)
+        self._unknowns = [self.u, *scalars]
+        self.forcing = Forcing(space, self.boundary, data.f, quadrature_degree, self._unknowns, t)
+        self.convection = Convection(space, self.boundary, form, self.fluid) if form else None
+        self.terms = None if terms is None else Terms(terms, self.u, self.boundary)
+        super().__init__(self.u, self.u, self.convection.edges if self.convection else None)
+        self._v = ufl.TestFunction(space)
+        self._t = t
+        self._viscosity: Expr | None = None  # the user's, if it holds an unknown
+        self._fluid_data: Snapshot | None = None  # as it was last read
+        self._form_data: Snapshot | None = None  # what `form` was made of
 
-    def edge_matrix(self, w: fem.Function) -> BetweenCells | None:
-        """Return the operator's part between the cells."""
-        return self._convection.edge_matrix(w)
+    @cached_property
+    def subspace(self) -> DivergenceFreeSubspace:
+        """The divergence-free velocities. A problem whose solver has its own assigns that."""
+        return DivergenceFreeSubspace(self.u.function_space, self.boundary.essential)
 
-    def cell_matrices(self, mass_factor: float, w: FloatArray, size: int) -> FloatArray:
-        """Return the operator's part in the cells."""
-        linear = self._fluid.in_cells(mass_factor).matrices(size)
-        return self._convection.in_cells(w).matrices(size, linear)
+    def read(self, t: float | None = None) -> None:
+        """Read f, ν, ρ and the tractions at a time."""
+        self._t = t
+        nu = self.data.nu
+        self._viscosity = nu if isinstance(nu, Expr) and holds(nu, self._unknowns) else None
+        try:
+            self._read_fluid()
+        except ValueError:
+            if self._viscosity is None:  # or else the fault may lie only in the present guess
+                raise
+        self.forcing.update(self.data.f, t)
+        parts = self.fluid.forms, self._viscosity, self.forcing.implicit_data
+        if not (self._form_data and self._form_data.is_made_of(parts)):
+            self._form_data = Snapshot(parts)
+            self.use_form(self._outside_kernel())
+
+    def follow_unknowns(self) -> None:
+        """Sample the viscosity again if it holds an unknown."""
+        if self._viscosity is not None:
+            self._read_fluid()
+
+    def moments(self, values: FloatArray) -> FloatArray:
+        """Return (u, v)."""
+        return self.fluid.mass(values)
+
+    def gram_matrix(self) -> PETSc.Mat:
+        """Return the matrix of (u, v)."""
+        in_cells = self.fluid.mass.matrices(self.subspace.used_dofs)
+        return ReducedForm(None, self.subspace, self.subspace).assemble(in_cells)
+
+    def mass(self, values: FloatArray) -> FloatArray:
+        """Return ρ (u, v)."""
+        return float(self.fluid.rho) * self.moments(values)
+
+    def load(self) -> FloatArray:
+        """Return the work of the force and the tractions, as far as they hold no unknown."""
+        return self.forcing.vector
+
+    def in_cells(self, linearised: bool) -> list[CellForm]:
+        """Return the mass, the viscous term and the convection."""
+        rho = float(self.fluid.rho)
+        linear = self.fluid.in_cells(mass=rho * float(self.shift), viscosity=rho)
+        u = self.u.x.array
+        if not (self.convection and u.any()):
+            return [linear]
+        return linear.plus(self.convection.in_cells(u.copy() if linearised else u, rho, linearised))
+
+    @property
+    def penalty_scale(self) -> float:
+        """The density."""
+        return float(self.fluid.rho)
+
+    def derivative(self, variable: fem.Function, direction: Expr) -> ufl.Form | int:
+        """Return the derivative of `form`, and that of the kernel's samples of the viscosity."""
+        result = super().derivative(variable, direction)
+        if holds(self._viscosity, [variable]):
+            change = self.easing * ufl.derivative(self._viscosity, variable, direction)
+            result += self.fluid.rho * self.fluid.diffusion(self.u, self._v, change)
+        return result
+
+    @property
+    def conserved(self) -> Sequence[FloatArray]:
+        """The uniform streams that the conditions allow, if only the load can change them."""
+        if not self.penalty or self.terms or self.forcing.implicit:
+            return []
+        return self._free_streams
+
+    def as_ufl(self) -> ufl.Form:
+        """Return the steady residual in UFL, without the upwind term, for a shape derivative."""
+        in_cells = self.fluid.diffusion(self.u, self._v)
+        if self.convection:
+            in_cells += self.convection.in_cells_as_ufl(self.u, self.u, self._v)
+        return self.fluid.rho * in_cells - self.forcing.work(self._v) + self.form
+
+    def require_unique_flow(self) -> None:
+        """Refuse conditions under which nothing would keep a steady flow from a rigid motion."""
+        try:
+            self.boundary.require_unique_flow(self.fluid.symmetric_gradient)
+        except ValueError:
+            if not (self.terms and self.terms.resists_rigid_motion):
+                raise
+
+    @cached_property
+    def _free_streams(self) -> list[FloatArray]:
+        return free_streams(self.u.function_space, self.boundary.essential)
+
+    def _read_fluid(self) -> None:
+        data = self.data.nu, self.data.rho, self.easing
+        if may_differ(self.boundary.triangulation.comm, self._fluid_data, data):
+            self._fluid_data = None
+            self.fluid.update(self.data.nu, self.data.rho, self._t)
+            self.fluid.nu.value *= self.easing.value
+            self._fluid_data = Snapshot(data)
+
+    def _outside_kernel(self) -> ufl.Form | int:
+        """Return the terms on the boundary, the user's, and the loads that hold an unknown."""
+        u, v, fluid = self.u, self._v, self.fluid
+        nu = None if self._viscosity is None else self.easing * self._viscosity
+        form = self.terms.form if self.terms else 0
+        if fluid.acts_on_openings:
+            form += fluid.rho * fluid.on_openings(u, v, nu)
+        if self.convection:
+            self.convection.inflow.use_viscosity(fluid.nu if nu is None else nu)
+            form += fluid.rho * self.convection.on_boundary(u, v)
+        for load, measure in self.forcing.implicit:
+            form -= ufl.dot(load, v) * measure
+        return form

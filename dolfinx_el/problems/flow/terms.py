@@ -103,23 +103,16 @@ class Terms:
             values[:, self._triangulation.select(sides)] += sampler.on_sides(sides)
         return values
 
-    def stress_on(self, sides: IntArray, along: FloatArray) -> FloatArray:
-        """Return S n along sides, where S is the factor of ∇v in the integrals over cells."""
-        values = np.zeros((2, len(sides), len(along)))
-        for sampler, cells in self._stresses:
-            some = np.full(len(sides), True) if cells is None else np.isin(cell_of(sides), cells)
-            values[:, some] += sampler.on_sides(sides[some], along)
-        return values
-
     @cached_property
-    def _stresses(self) -> list[tuple[Sampler, IntArray | None]]:
-        """S n for each integral that has a stress, and its cells unless it covers all."""
-        mesh, parts = self._triangulation.mesh, []
+    def stresses(self) -> list[tuple[Sampler, IntArray | None]]:
+        """The factor S of ∇v in each integral that has one, and its cells unless it covers all."""
+        mesh, stresses = self._triangulation.mesh, []
+        units = [fem.Constant(mesh, unit) for unit in np.eye(4).reshape(4, 2, 2)]
         for integrand, cells in self._stress_integrals:
-            units = [fem.Constant(mesh, unit) for unit in np.eye(2)]
-            traction = [self._traction_along(unit, integrand) for unit in units]
-            parts.append((Sampler(self._triangulation, traction, (2,), "`terms`"), cells))
-        return parts
+            parts = [self._work_on(unit, integrand) for unit in units]
+            stress = ufl.as_matrix([parts[:2], parts[2:]])
+            stresses.append((Sampler(self._triangulation, stress, (2, 2), "`terms`"), cells))
+        return stresses
 
     @cached_property
     def _stress_integrals(self) -> list[tuple[Expr, IntArray | None]]:
@@ -132,9 +125,8 @@ class Terms:
                 parts.append((integral.integrand(), cells))
         return parts
 
-    def _traction_along(self, direction: Expr, integrand: Expr) -> Expr:
-        """Return S n·direction, where S is the factor of ∇v in an integrand."""
-        slope = ufl.outer(direction, ufl.FacetNormal(self._triangulation.mesh))
+    def _work_on(self, slope: Expr, integrand: Expr) -> Expr:
+        """Return S : slope, where S is the factor of ∇v in an integrand."""
         return ufl.replace(integrand, {ufl.grad(self._v): slope, self._v: ufl.zero(2)})
 
     def _on_pressures(self, boundary: Boundary) -> ufl.Form | int:
@@ -142,7 +134,8 @@ class Terms:
 
         That is the shear of S, for a velocity that does not change along the normal.
         """
-        t = ufl.perp(ufl.FacetNormal(self._triangulation.mesh))
+        n = ufl.FacetNormal(self._triangulation.mesh)
+        t = ufl.perp(n)
         developed = {ufl.grad(self._u): ufl.outer(ufl.grad(self._u) * t, t)}
         openings, form = boundary.openings((Pressure,)), 0
         for integrand, cells in self._stress_integrals:
@@ -154,7 +147,7 @@ class Terms:
                     "A Pressure needs the stress of `terms` on its facets, where a function of a "
                     "quadrature element has no values. Use a discontinuous Lagrange function."
                 )
-            shear = ufl.replace(self._traction_along(t, integrand), developed)
+            shear = ufl.replace(self._work_on(ufl.outer(t, n), integrand), developed)
             form -= shear * ufl.dot(self._v, t) * boundary.ds(sides)
         return form
 

@@ -5,9 +5,9 @@ facets in question at unit speed picks out one component of their force, and one
 picks out their torque.
 """
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import repeat
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -17,8 +17,7 @@ from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.cell_map import apply
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
-from dolfinx_el.parallel import anywhere, concatenated, largest
-from dolfinx_el.problems.forces.probes import Probes
+from dolfinx_el.parallel import anywhere, largest
 from dolfinx_el.problems.forces.stress_filter import StressFilter
 from dolfinx_el.problems.forces.taper import Taper
 from dolfinx_el.spaces.basis.boundary_data import boundary_parameters
@@ -28,34 +27,36 @@ from dolfinx_el.spaces.function_space import FunctionSpace
 from dolfinx_el.spaces.joined import Essential, dirichlet_among
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
-_MOST_KEPT = 16  # sets of facets whose test functions are kept for later calls
+TRANSLATIONS = (1.0, 0.0), (0.0, 1.0)
+_MOST_KEPT = 8  # sets of facets whose test functions are kept, since a run asks at every step
 _ROUND_OFF = 1e-11  # of a motion's speed
 
 
 class Flow(Protocol):
     """What reactions read of a `Solution`."""
 
-    @property
-    def filter(self) -> StressFilter:
-        """What knows the thin cells."""
+    p: fem.Function
 
     def reaction(self) -> FloatArray:
         """Return the momentum equation's residual with the pressure, assembled."""
 
-    def reaction_on(self, probes: Probes) -> FloatArray:
-        """Return this rank's part of its values on some functions."""
-
     def viscous_traction(self, sides: IntArray) -> FloatArray:
         """Return the viscous traction along some sides, shape (2, sides, points)."""
 
-    def pressure(self) -> fem.Function:
-        """Return the pressure."""
 
+class _Tests(NamedTuple):
+    """The test functions that give some sides some motions.
 
-class _Motions(NamedTuple):
-    """Test functions, and the moments by which each leaves its motion, if any does on any rank."""
+    Attributes:
+        selected: Which boundary sides.
+        motions: The motions.
+        functions: Each one's owned DOFs, with zero for the ghosts.
+        departures: The moments by which each leaves its motion, if any does on any rank.
+    """
 
-    probes: Probes
+    selected: BoolArray
+    motions: Sequence[Data]
+    functions: FloatArray
     departures: FloatArray | None
 
 
@@ -67,31 +68,35 @@ class Reactions:
     thin cells it must change slowly. The work of the stress on that departure is taken out.
 
     Args:
-        flow: The solution.
         conditions: The conditions, which must not overlap.
-        solved_in: The subspace in which the solution was found.
+        solved_in: The subspace in which the flow is solved.
+        stress_filter: The flow's, which knows the thin cells.
 
     Attributes:
         held: Which boundary sides have their whole velocity given.
     """
 
     def __init__(
-        self, flow: Flow, conditions: Sequence[Essential], solved_in: DivergenceFreeSubspace
+        self,
+        conditions: Sequence[Essential],
+        solved_in: DivergenceFreeSubspace,
+        stress_filter: StressFilter,
     ) -> None:
-        self._bcs, self._flow, self._solved_in = dirichlet_among(conditions), flow, solved_in
+        self._bcs = dirichlet_among(conditions)
+        self._is_thin = stress_filter.is_thin
         self._space = space = self._bcs[0].function_space
         # A family with both kinds of basis solves in the condensed one, and is tested in the nodal.
         has_both = space.family.nodal and space.family.condensable
         self._tests = tests = ConstrainedSubspace(
             space, conditions, None if has_both else solved_in
         )
-        self._kept: dict[object, _Motions] = {}
+        self._recent: deque[_Tests] = deque(maxlen=_MOST_KEPT)
         self.held = held = tests.constraints.held
         cells = cell_of(tests.triangulation.boundary)
         self._in_corner = held & (np.bincount(cells, held)[cells] > 1) & space.family.condensable
         may_depart = tests.constraints.normal & (tests.layout.curves.bends == 0)
-        is_short = held & flow.filter.is_short
-        is_gentle = is_short if space.family.at_vertices else flow.filter.is_thin[cells]
+        is_short = held & stress_filter.is_short
+        is_gentle = is_short if space.family.at_vertices else stress_filter.is_thin[cells]
         self._taper = Taper(tests.triangulation, may_depart, is_gentle, is_short)
         self._departs = (
             self._in_corner | self._taper.is_tapered | (may_depart & space.family.at_vertices)
@@ -99,13 +104,15 @@ class Reactions:
         self._sides = tests.triangulation.boundary[self._departs]
         self._moments = ref.EDGE_MOMENTS[: space.family.order]  # that v should match
 
-    def power(self, selected: BoolArray, motions: Sequence[Data]) -> FloatArray:
+    def power(self, flow: Flow, selected: BoolArray, motions: Sequence[Data]) -> FloatArray:
         """Return this rank's part of the fluid's power on some boundary sides, for each motion."""
-        probes, departures = self._motions(selected, motions)
-        work = 0 if departures is None else np.sum(self._tractions() * departures, axis=(1, 2, 3))
-        return work - self._flow.reaction_on(probes)
+        _, _, functions, departures = self._tests_for(selected, motions)
+        power = -functions @ flow.reaction()
+        if departures is not None:
+            power += np.sum(self._tractions(flow) * departures, axis=(1, 2, 3))
+        return power
 
-    def mean_shear(self) -> FloatArray:
+    def mean_shear(self, flow: Flow) -> FloatArray:
         """Return the fluid's mean pull along each boundary side, with the fluid on its left.
 
         It is the residual on the function that slides just that side, which has no divergence.
@@ -113,14 +120,14 @@ class Reactions:
         """
         tests, triangulation, layout = self._tests, self._tests.triangulation, self._tests.layout
         sides, departs = triangulation.boundary, self._departs
-        tested = tests.test(self._flow.reaction())
+        tested = tests.test(flow.reaction())
         means = tested[layout.tangential[sides, 0]]
         if layout.vertex_values:
             # The residual at a vertex, less the part that a smooth stress explains, is a point
             # force. A polygon that stands for a curve has these, and its sides share them.
             lengths, tangents = triangulation.lengths(sides), triangulation.tangents(sides)
             vertices, ends = triangulation.vertices, triangulation.end_vertices(sides)
-            across, along = self._tractions()
+            across, along = self._tractions(flow)
             highest = len(self._moments) - 1  # the one moment that a vertex's function has
             tractions = across[:, highest, None] * triangulation.normals(self._sides)
             tractions += along[:, highest, None] * tangents[departs]
@@ -130,7 +137,7 @@ class Reactions:
             means += np.einsum("sec,sc->s", forces, tangents) / lengths
         return -triangulation.outward.ravel()[sides] * means * self.held
 
-    def shear_at_ends(self) -> FloatArray:
+    def shear_at_ends(self, flow: Flow) -> FloatArray:
         """Return that pull at the ends of each boundary side, shape (sides, 2).
 
         It is the residual on a vertex's hat function times the wall's mean tangent there, on which
@@ -138,7 +145,7 @@ class Reactions:
         """
         tests, triangulation, layout = self._tests, self._tests.triangulation, self._tests.layout
         sides, vertices = triangulation.boundary, triangulation.vertices
-        tested, ends = tests.test(self._flow.reaction()), triangulation.end_vertices(sides)
+        tested, ends = tests.test(flow.reaction()), triangulation.end_vertices(sides)
         hats = np.array([1 - ref.EDGE_PARAMETERS, ref.EDGE_PARAMETERS])
         # The moments of each end's hat times the tangent, with axes (side, moment, end, component).
         tangents = triangulation.tangents_along(sides)
@@ -165,15 +172,15 @@ class Reactions:
         axes = layout.vertex_values.axes[ends]
         return np.linalg.solve(axes, tested[layout.at_vertices[ends], None])[..., 0]
 
-    def _tractions(self) -> FloatArray:
+    def _tractions(self, flow: Flow) -> FloatArray:
         """Return ∫ σn·n Pⱼ and, where it is held, ∫ σn·t Pⱼ along the sides, over their lengths."""
         triangulation, sides = self._tests.triangulation, self._sides
         if not anywhere(triangulation.comm, self._departs):
             return np.zeros((2, 0, len(self._moments)))
-        values = self._in_frames(self._flow.viscous_traction(sides)) / np.hypot(
+        values = self._in_frames(flow.viscous_traction(sides)) / np.hypot(
             *triangulation.tangents_along(sides)
         )
-        values[0] -= self._sampler(self._flow.pressure(), ()).on_sides(sides)
+        values[0] -= self._sampler(flow.p, ()).on_sides(sides)
         return values @ self._moments.T / (2 * np.arange(len(self._moments)) + 1)
 
     def _in_frames(
@@ -184,23 +191,24 @@ class Reactions:
         tangents = triangulation.tangents_along(sides, along) * self.held[self._departs, None]
         return np.sum(vectors * np.array([triangulation.normals_along(sides, along), tangents]), 1)
 
-    def _motions(self, selected: BoolArray, motions: Sequence[Data]) -> _Motions:
-        """Return the motions' test functions. Those of translations are kept for later steps."""
-        # A rank's part of one depends on the sides that its neighbours select too.
-        key = concatenated(self._tests.comm, np.packbits(selected)).tobytes(), *motions
-        if key in self._kept:
-            return self._kept[key]
+    def _tests_for(self, selected: BoolArray, motions: Sequence[Data]) -> _Tests:
+        """Return the test functions for some motions, which may be those of a recent call."""
+        for tests in self._recent:
+            if tests.motions is motions and not anywhere(
+                self._tests.comm, tests.selected != selected
+            ):
+                return tests
         weights = self._taper.weights(selected)
         functions = [self._moving(weights, motion) for motion in motions]
+        pairs = zip(functions, motions, strict=True)
         departures, departs = zip(
-            *map(self._departure, functions, motions, repeat(selected), repeat(weights)),
-            strict=True,
+            *(self._departure(*pair, selected, weights) for pair in pairs), strict=True
         )
-        probes = Probes(self._solved_in, functions)
-        result = _Motions(probes, np.array(departures) if any(departs) else None)
-        if all(isinstance(motion, tuple) for motion in motions):
-            self._kept = dict([*self._kept.items(), (key, result)][-_MOST_KEPT:])
-        return result
+        owned = np.array(functions) * self._space.dofs.owned
+        tests = _Tests(selected, motions, owned, np.array(departures) if any(departs) else None)
+        if motions is TRANSLATIONS:
+            self._recent.append(tests)
+        return tests
 
     def _departure(
         self, v: FloatArray, motion: Data, selected: BoolArray, weights: FloatArray
@@ -250,7 +258,7 @@ class Reactions:
         Any would do, but for round-off in the residual. So in thin cells they are those of a linear
         function, which has the least gradient there. Elsewhere they are zero.
         """
-        triangulation, is_thin = self._tests.triangulation, self._flow.filter.is_thin
+        triangulation, is_thin = self._tests.triangulation, self._is_thin
         if not anywhere(triangulation.comm, is_thin):
             return np.zeros(self._space.dofs.size)
         given, vertices = self._tests.constraints.normal, triangulation.vertices

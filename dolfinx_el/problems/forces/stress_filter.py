@@ -51,9 +51,7 @@ class StressFilter:
         self._space = subspace.space.pressures
         self._degree = subspace.space.family.order - 1
         self._is_closed = subspace.divergence.closed
-        self._u = u
-        self._fluid = fluid
-        self._terms = terms
+        self._stress = ViscousStress(triangulation, u, fluid, terms)
         self.shortest, ratios = shortest_sides(triangulation)
         self.aspect_ratio = largest(triangulation.comm, ratios)
         self.is_thin = ratios > THIN
@@ -122,11 +120,12 @@ class StressFilter:
             gradient.add_dilations(factors)
             self._pairs.apply_transposed(loads)
 
-    def correct_traction(self, traction: FloatArray, sides: IntArray, along: FloatArray) -> None:
-        """Replace the viscous traction, of shape (2, sides, points), by the filtered one."""
+    def traction(self, sides: IntArray, along: FloatArray) -> FloatArray:
+        """Return the filtered viscous traction along some sides, shape (2, sides, points)."""
+        traction = self._stress.traction(sides, along)
         triangulation, changed = self._triangulation, np.isin(cell_of(sides), self._cells)
         if not anywhere(triangulation.comm, changed):
-            return
+            return traction
         sides, space = sides[changed], self._space
         cells = np.union1d(self._cells, self._extrapolation.sources if self._extrapolation else [])
         cells = cells.astype(np.int32)
@@ -143,6 +142,7 @@ class StressFilter:
         normals = triangulation.normals_along(sides, along)
         tractions = np.einsum("ijsm,msq,jsq->isq", modes, shapes, normals)
         traction[:, changed] = tractions / np.hypot(*normals)
+        return traction
 
     def _apply(self, field: FloatArray) -> None:
         self._smooth(field)
@@ -223,7 +223,3 @@ class StressFilter:
         points, weights = ref.quadrature(2 * self._degree + 4)
         at_nodes = ref.orthonormal(self._degree, self._space.element.interpolation_points)
         return points, (ref.orthonormal(self._degree, points) * weights).T @ at_nodes
-
-    @cached_property
-    def _stress(self) -> ViscousStress:
-        return ViscousStress(self._triangulation, self._u, self._fluid, self._terms)

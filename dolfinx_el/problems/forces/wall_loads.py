@@ -1,6 +1,7 @@
 """The force, the torque and the shear of a flow on its walls."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import ufl
@@ -12,8 +13,9 @@ from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.markers import Where
 from dolfinx_el.geometry.triangulation import cell_of
 from dolfinx_el.parallel import anywhere, largest, total
-from dolfinx_el.problems.flow.solution import Solution
+from dolfinx_el.problems.flow.solution import Solution, require_solved
 from dolfinx_el.problems.forces import round_off
+from dolfinx_el.problems.forces.reactions import TRANSLATIONS
 from dolfinx_el.problems.forces.wall_function import Walls, nodes_along
 from dolfinx_el.spaces.data import Data, Sampler
 
@@ -28,21 +30,20 @@ class Forces:
     of the stress would, and balances the loads exactly.
     """
 
-    _solution: Solution
+    _solution: Solution | None
 
     def force(self, where: Where) -> FloatArray:
         """Return the force of the latest flow on facets, as two components.
 
         On a wall inside the mesh it is the sum over both sides.
         """
-        with self._solution.data.restored():
-            flow = self._present()
-            return _power(flow, flow.boundary.locate(where), [(1.0, 0.0), (0.0, 1.0)])
+        with self._last_flow() as flow:
+            return _power(flow, flow.boundary.locate(where), TRANSLATIONS)
 
     def torque(self, where: Where, centre: Sequence[float]) -> float:
         """Return the counter-clockwise torque of the latest flow on facets, about a point."""
-        with self._solution.data.restored():
-            return _torque(self._present(), where, centre)
+        with self._last_flow() as flow:
+            return _torque(flow, where, centre)
 
     def wall_shear(self, signed: bool = False) -> fem.Function:
         """Return the shear stress of the latest flow wherever its velocity is given.
@@ -54,21 +55,23 @@ class Forces:
         Returns:
             A discontinuous function, which is zero except in the cells that touch those walls.
         """
-        with self._solution.data.restored():
-            return _wall_shear(self._present(), signed)
+        with self._last_flow() as flow:
+            return _wall_shear(flow, signed)
 
     def pressure_gradient(self) -> FloatArray:
         """Return the mean ∇p that drives the `flux` of `Periodic` conditions, as two components.
 
         The pressure p is the periodic rest. Without a given flux, the mean gradient is zero.
         """
-        with self._solution.data.restored():
-            return self._present().pressure_gradient()
+        with self._last_flow() as flow:
+            return flow.pressure_gradient()
 
-    def _present(self) -> Solution:
-        """Return the latest flow, with its data."""
-        self._solution.require()
-        return self._solution
+    @contextmanager
+    def _last_flow(self) -> Iterator[Solution]:
+        """Within the block, the latest flow has its own data, whatever has changed since."""
+        flow = require_solved(self._solution)
+        with flow.data.restored():
+            yield flow
 
 
 def _torque(flow: Solution, where: Where, centre: Sequence[float]) -> float:
@@ -134,13 +137,13 @@ def _pull(flow: Solution, walls: Walls, by_means: BoolArray) -> FloatArray:
 
     pull = np.zeros((len(sides), len(ref.EDGE_PARAMETERS)))
     if anywhere(comm, by_means):
-        pull += reactions.mean_shear()[held, None]
+        pull += reactions.mean_shear(flow)[held, None]
     if anywhere(comm, by_stress := is_stuck | ~by_means):
         traction, n = flow.viscous_traction(sides), triangulation.normals_along(sides)
         pull[by_stress] = ((traction[0] * n[1] - traction[1] * n[0]) / np.hypot(*n))[by_stress]
     if anywhere(comm, by_hats):
         has_hat = walls.is_smooth & ~triangulation.vertices.mark(ends[is_stuck])[ends]
-        values = reactions.shear_at_ends()[held]
+        values = reactions.shear_at_ends(flow)[held]
         values = np.where(has_hat, values, values[:, ::-1])
         by_hats &= has_hat.any(axis=1)
         pull[by_hats] = values[by_hats] @ [1 - ref.EDGE_PARAMETERS, ref.EDGE_PARAMETERS]
@@ -152,7 +155,7 @@ def _power(flow: Solution, selected: BoolArray, motions: Sequence[Data]) -> Floa
     round_off.require_above_noise(flow, "the forces", round_off.LOADS)
     triangulation = flow.boundary.triangulation
     sides, given = triangulation.boundary[selected], flow.tractions_on_sides(selected)[:, selected]
-    powers = flow.reactions.power(selected, motions)
+    powers = flow.reactions.power(flow, selected, motions)
     if anywhere(triangulation.comm, given):
         forces = given * triangulation.line_weights(sides)
         speeds = (flow.boundary.sample(m, None, "The motion").on_sides(sides) for m in motions)

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from dolfinx_el.arrays import IntArray
+from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
 from dolfinx_el.parallel import anywhere
@@ -25,6 +25,7 @@ class Coefficient:
         name: What error messages call it.
         degree: That of the polynomials.
         sides: Where the data holds, if not in the cells.
+        is_positive: Whether the polynomials must not undershoot, as they would beside a steep rise.
 
     Attributes:
         expression: What goes into the forms.
@@ -38,10 +39,15 @@ class Coefficient:
         name: str,
         degree: int,
         sides: IntArray | None = None,
+        is_positive: bool = False,
     ) -> None:
-        self._triangulation, self.name, self._sides = triangulation, name, sides
+        self._triangulation = triangulation
+        self.name = name
+        self._sides = sides
+        self._is_positive = is_positive
         self._first = sampler = self._sample(data, t)
-        self._points, weights = ref.quadrature(2 * degree + 2)
+        self._degree = 2 * degree + 2  # of the rule at whose points the data is sampled
+        self._points, weights = ref.quadrature(self._degree)
         if sampler.is_uniform:
             self.expression = fem.Constant(triangulation.mesh, 0.0)
         elif isinstance(sampler.data, Expr):
@@ -77,7 +83,11 @@ class Coefficient:
         if sampler.is_uniform:
             self.expression.value = sampler.uniform()
         elif self._sides is None:
-            self.expression.x.array[self._dofs] = sampler.in_cells(self._points, self._fit.T)
+            values = sampler.in_cells(self._points)
+            at_nodes = values @ self._fit.T
+            if self._is_positive:
+                at_nodes = self._limited(at_nodes, values)
+            self.expression.x.array[self._dofs] = at_nodes
         else:
             values = sampler.on_sides(self._sides)
             self.expression.x.array[self._dofs] = np.einsum("sdq,sq->sd", self._fit, values)
@@ -91,6 +101,18 @@ class Coefficient:
         else:
             values = self.expression.x.array[self._dofs] @ self._table.T
         return min(self._triangulation.comm.allgather(values.min(initial=np.inf)))
+
+    def _limited(self, at_nodes: FloatArray, values: FloatArray) -> FloatArray:
+        """Draw each polynomial towards its mean, until it is at least half its least sample.
+
+        This is the limiter of Zhang and Shu (J. Comput. Phys. 229, 2010).
+        """
+        weights = ref.quadrature(self._degree)[1]
+        means = values @ weights / weights.sum()
+        lowest = np.minimum(at_nodes.min(axis=1), (at_nodes @ self._table.T).min(axis=1))
+        room, needed = means - values.min(axis=1) / 2, means - lowest
+        shares = np.divide(room, needed, out=np.ones_like(room), where=needed > np.abs(room))
+        return means[:, None] + shares[:, None] * (at_nodes - means[:, None])
 
     def _sample(self, data: Data, t: float | None) -> Sampler:
         return Sampler(self._triangulation, at_time(data, t, self.name), (), self.name)

@@ -11,11 +11,12 @@ vanishes for a smooth T and for a constant s, so it costs no order and conserves
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_el.arrays import BoolArray, FloatArray
+from dolfinx_el.arrays import BoolArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.cell_map import adjugate, determinant
 from dolfinx_el.geometry.side_points import SidePoints
 from dolfinx_el.geometry.triangulation import Triangulation
+from dolfinx_el.solvers.assembly.jump_penalty import JumpPenalty
 from dolfinx_el.solvers.assembly.traces import Trace
 from dolfinx_el.spaces.function_space import FunctionSpace
 
@@ -25,48 +26,37 @@ _PENALTY = 0.1  # γ at degree 1: more smears a front, and less leaves more wigg
 _BACKFLOW_PENALTY = 10.0
 
 
-class InteriorPenalty:
-    """That term. It is `slope.add_penalty`, with the `weights` of a wind.
+def interior_penalty(
+    space: fem.FunctionSpace,
+    velocities: FunctionSpace,
+    triangulation: Triangulation,
+    is_named: BoolArray,
+) -> JumpPenalty:
+    """Return that term, whose trace is the scalar's outward normal derivative.
 
     Args:
         space: The scalar's space.
         velocities: The wind's space.
         triangulation: Their mesh, glued along any seam.
         is_named: Which sides have a value or a flux, and so no penalty, shape (cells, 3).
-
-    Attributes:
-        slope: The scalar's outward normal derivative.
     """
+    element, cell_map = space.element.basix_element, triangulation.map
+    sides, directions = SidePoints(triangulation, 2 * element.degree - 1), []
+    for on_side, normal in zip(sides.reference, ref.OUTWARD_NORMALS, strict=True):
+        jacobians = cell_map.jacobians(on_side)
+        inverse = adjugate(jacobians) / determinant(jacobians)
+        n = np.einsum("ixcq,i->xcq", inverse, normal)
+        directions.append(np.einsum("ixcq,xcq->cqi", inverse, n / np.hypot(*n)))
+    gradients = element.tabulate(1, sides.reference.reshape(-1, 2))[1:, ..., 0]
+    dofs = space.dofmap.list[: triangulation.size]
+    signs = np.ones(dofs.shape, dtype=np.int8)
+    slope = Trace(sides, dofs, signs, gradients, np.stack(directions, axis=1))
 
-    def __init__(
-        self,
-        space: fem.FunctionSpace,
-        velocities: FunctionSpace,
-        triangulation: Triangulation,
-        is_named: BoolArray,
-    ) -> None:
-        element, cell_map = space.element.basix_element, triangulation.map
-        sides, directions = SidePoints(triangulation, 2 * element.degree - 1), []
-        for on_side, normal in zip(sides.reference, ref.OUTWARD_NORMALS, strict=True):
-            jacobians = cell_map.jacobians(on_side)
-            inverse = adjugate(jacobians) / determinant(jacobians)
-            n = np.einsum("ixcq,i->xcq", inverse, normal)
-            directions.append(np.einsum("ixcq,xcq->cqi", inverse, n / np.hypot(*n)))
-        gradients = element.tabulate(1, sides.reference.reshape(-1, 2))[1:, ..., 0]
-        dofs = space.dofmap.list[: triangulation.size]
-        signs = np.ones(dofs.shape, dtype=np.int8)
-        self.slope = Trace(sides, dofs, signs, gradients, np.stack(directions, axis=1))
-        self._flux = Trace.outflow(velocities, sides)
-
-        lengths = triangulation.lengths(np.arange(3 * triangulation.size)).reshape(-1, 3, 1)
-        heights = 2 * triangulation.areas[:, None, None] / lengths
-        is_inside = triangulation.is_interior[triangulation.cell_edges, None]
-        weights = (sides.of_both_sides(heights) / (1 + is_inside)) ** 2
-        weights *= sides.weights * ~is_named[..., None]
-        self._inside = _PENALTY / element.degree**3.5 * weights * is_inside
-        self._entering = _BACKFLOW_PENALTY * weights * ~is_inside
-
-    def weights(self, w: FloatArray) -> FloatArray:
-        """Return the factor of the two jumps at the sides' points, for a wind's DOFs."""
-        flux = self._flux(w)
-        return self._inside * np.abs(flux) - self._entering * np.minimum(flux, 0)
+    lengths = triangulation.lengths(np.arange(3 * triangulation.size)).reshape(-1, 3, 1)
+    heights = 2 * triangulation.areas[:, None, None] / lengths
+    is_inside = triangulation.is_interior[triangulation.cell_edges, None]
+    weights = (sides.of_both_sides(heights) / (1 + is_inside)) ** 2
+    weights *= sides.weights * ~is_named[..., None]
+    inside = _PENALTY / element.degree**3.5 * weights * is_inside
+    entering = _BACKFLOW_PENALTY * weights * ~is_inside
+    return JumpPenalty(slope, Trace.outflow(velocities, sides), inside, entering)

@@ -12,8 +12,9 @@ from dolfinx_el.geometry.markers import Where
 from dolfinx_el.geometry.triangulation import Triangulation, check_kind
 from dolfinx_el.parallel import warn
 from dolfinx_el.problems.flow.time_dependence import at_time
-from dolfinx_el.solvers.assembly.watched import terminals
+from dolfinx_el.snapshot import holds, terminals
 from dolfinx_el.spaces.data import Data, Sampler
+from dolfinx_el.spaces.transfer import on_this_mesh
 
 type BoundaryData = Sequence[tuple[Where, Data]]
 
@@ -36,7 +37,8 @@ class Scalar(fem.Function):
         fluxes: Pairs of other boundary facets and the diffusive flux −κ ∇T·n out of the domain.
             A facet that no pair names has none.
         source: The source per unit area.
-        initial: The value at the start, or the guess for a steady problem. It is interpolated.
+        initial: The value at the start, or the guess for a steady problem. It is interpolated,
+            and may be a function on another mesh.
         degree: The polynomial degree.
         name: The name in pictures and files.
     """
@@ -62,8 +64,10 @@ class Scalar(fem.Function):
                 f"A scalar's degree must be an integer from 1 to {_HIGHEST_DEGREE}, not {degree!r}."
             )
         super().__init__(fem.functionspace(mesh, ("Lagrange", int(degree))), name=name)
-        self.diffusivity, self.source = diffusivity, source
-        self.values, self.fluxes = as_pairs(values, "values"), as_pairs(fluxes, "fluxes")
+        self.diffusivity = diffusivity
+        self.source = source
+        self.values = as_pairs(values, "values")
+        self.fluxes = as_pairs(fluxes, "fluxes")
         self._flux: Callable[[Where], float] | None = None
         self._interpolate_data(initial, "The initial value")
 
@@ -82,6 +86,7 @@ class Scalar(fem.Function):
     def _interpolate_data(self, data: Data, name: str) -> None:
         space = self.function_space
         triangulation = Triangulation(space.mesh)
+        data = on_this_mesh(data, space, name)
         sampler = Sampler(triangulation, at_time(data, None, name), (), name)
         values = sampler.in_cells(space.element.interpolation_points)
         dofs = space.dofmap.list[: triangulation.size]
@@ -98,20 +103,20 @@ def as_pairs(pairs: BoundaryData, name: str) -> list[tuple[Where, Data]]:
     return [(where, data) for where, data in pairs]
 
 
-def checked_scalars(scalars: Sequence[Scalar], mesh: Mesh, *data: object) -> list[Scalar]:
-    """Return a problem's `scalars` as a list, and warn if its other data holds a forgotten one."""
+def checked_scalars(scalars: Sequence[Scalar], mesh: Mesh) -> list[Scalar]:
+    """Return a problem's `scalars` as a list, or raise an error."""
     if not isinstance(scalars, list | tuple) or not all(isinstance(T, Scalar) for T in scalars):
         raise TypeError("`scalars` must be a list of dolfinx_el.Scalar, as in scalars=[T].")
     if any(T.function_space.mesh is not mesh for T in scalars):
         raise ValueError("A scalar lives on another mesh. Make it on the problem's mesh.")
     if len(set(map(id, scalars))) < len(scalars):
         raise ValueError("`scalars` lists the same scalar twice.")
-    for T in terminals(data):
-        if isinstance(T, Scalar) and T._flux is None and not any(T is other for other in scalars):
-            warn(mesh.comm, f"The scalar '{T.name}' is not in `scalars`, so it will never change.")
     return list(scalars)
 
 
-def holds(data: object, functions: Sequence[fem.Function]) -> bool:
-    """Return whether a UFL expression or form, or a list of them, holds any of some functions."""
-    return any(terminal is function for terminal in terminals(data) for function in functions)
+def warn_of_forgotten(scalars: Sequence[Scalar], *data: object) -> None:
+    """Warn if some data holds a scalar that is among no problem's `scalars`."""
+    for T in terminals(data):
+        if isinstance(T, Scalar) and T._flux is None and not holds(scalars, [T]):
+            message = f"The scalar '{T.name}' is not in `scalars`, so it will never change."
+            warn(T.function_space.mesh.comm, message)

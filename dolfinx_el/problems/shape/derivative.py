@@ -5,7 +5,7 @@ DOFs held fixed, under which (p, div z) and (q, div u) do not change. What it ca
 here: the data, which the forms hold as sampled numbers, and the motion of the space in its carrier.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,56 +19,54 @@ from dolfinx_el.geometry.triangulation import Triangulation, cell_of
 from dolfinx_el.parallel import anywhere, collective
 from dolfinx_el.problems.convection.inflow import Inflow
 from dolfinx_el.problems.estimators.polynomials import legendre_field
-from dolfinx_el.problems.flow.solution import Solution
-from dolfinx_el.problems.shape.adjoint import Adjoint, Preconditioner
+from dolfinx_el.problems.flow.adjoint import Preconditioner, remove_level, solve_adjoint
+from dolfinx_el.problems.flow.solution import SteadySolution
 from dolfinx_el.problems.shape.gradient import ShapeGradient, Terms, depends_on_cells
 from dolfinx_el.problems.shape.moving_constraints import MovingConstraints
-from dolfinx_el.problems.shape.upwind_edges import UpwindEdges
+from dolfinx_el.problems.shape.upwind_edges import add_upwind_term
 from dolfinx_el.solvers.assembly.compiler import with_common_tags
 from dolfinx_el.solvers.assembly.reduced import assemble_carrier_vector, compile_form, integrate
+from dolfinx_el.solvers.equations.equations import Equations
 from dolfinx_el.spaces.data import Sampler
 from dolfinx_el.spaces.joined import dirichlet_among
 
 type Goal = Callable[[fem.Function, fem.Function], ufl.Form]
 
 
-def shape_derivative(flow: Solution, goal: Goal, old: Iterable[Preconditioner]) -> fem.Function:
-    """Return the derivative, given the inverses that the solve has left."""
+def shape_derivative(flow: SteadySolution, goal: Goal, old: Preconditioner | None) -> fem.Function:
+    """Return the derivative, given about the transposed inverse that the solve has left."""
     subspace = flow.subspace
     u, p, triangulation = flow.u, flow.p, subspace.triangulation
     _require_differentiable(flow)
-    J, edges, gradient = _evaluate(goal, u, p), _on_edges(flow), ShapeGradient(triangulation)
-    adjoint = Adjoint(subspace, with_common_tags(flow.momentum), u, p, edges)
+    J = _evaluate(goal, u, p)
     in_cells = p.function_space.dofmap.list[: triangulation.size]
     on_pressure = _derivative(J, p)
-    # In a closed piece, the level of p moves so that its mean stays zero.
-    areas, sums = triangulation.areas, triangulation.sum_by_piece
-    levels = subspace.divergence.closed * sums(on_pressure[in_cells].sum(axis=1)) / sums(areas)
-    means = 2 * ref.WEIGHTS @ p.ufl_element().tabulate(0, ref.POINTS)[0]
-    on_level = np.outer(levels[triangulation.pieces] * areas, means)
-    gradient.add_dilations(-np.sum(on_level * p.x.array[in_cells], axis=1))
-    on_pressure[in_cells] -= on_level
+    gradient = ShapeGradient(triangulation)
+    gradient.add_dilations(-np.sum(remove_level(flow, on_pressure) * p.x.array[in_cells], axis=1))
     flow.filter.pull_back(on_pressure, gradient)
-    dual = adjoint.solve(_derivative(J, u), on_pressure[in_cells], old)
+    on_velocity = _derivative(J, u) * subspace.space.dofs.owned
+    z = fem.Function(subspace.space)
+    equations = Equations([flow.momentum])
+    z.x.array[:], dual = solve_adjoint(equations, on_velocity, on_pressure[in_cells], old)
 
-    work = _with_fixed_degrees(-adjoint.tested)
+    residual = with_common_tags(flow.momentum.as_ufl())
+    work = _with_fixed_degrees(-ufl.replace(residual, {residual.arguments()[0]: z}))
     gradient.add_form(J)
     gradient.add_form(work)
-    if edges:
-        edges.add_shape_derivative(-adjoint.z.x.array, gradient)
+    add_upwind_term(flow.momentum, -z.x.array, gradient)
     _add_data_in_cells(flow, work, gradient)
 
-    constraints = MovingConstraints(subspace, gradient, [(dual, u), (-flow.reaction(), adjoint.z)])
-    parts = [constraints.on_boundary, _tractions(flow, adjoint.z, gradient)]
+    constraints = MovingConstraints(subspace, gradient, [(dual, u), (-flow.reaction(), z)])
+    parts = [constraints.on_boundary, _tractions(flow, z, gradient)]
     if flow.convection:
         parts.append(_inlets(flow.convection.inflow, work, triangulation))
     _add_data_on_boundary(flow, parts, gradient)
     return gradient.function()
 
 
-def _require_differentiable(flow: Solution) -> None:
+def _require_differentiable(flow: SteadySolution) -> None:
     family, bcs = flow.subspace.space.family, dirichlet_among(flow.subspace.bcs)
-    flow.readings.require_unchanged()
+    flow.require_unchanged()
     if flow.boundary.fluxes:
         raise ValueError(
             "shape_derivative cannot account for the `flux` of a Periodic condition. Drive the "
@@ -114,11 +112,6 @@ def _evaluate(goal: Goal, u: fem.Function, p: fem.Function) -> ufl.Form:
     return _with_fixed_degrees(form)
 
 
-def _on_edges(flow: Solution) -> UpwindEdges | None:
-    term = flow.convection.edges if flow.convection else None
-    return UpwindEdges(term, flow.u, float(flow.fluid.rho)) if term else None
-
-
 def _with_fixed_degrees(form: ufl.Form) -> ufl.Form:
     """Return a form whose derivatives all keep the quadrature rules that it has itself."""
     data = ufl.algorithms.compute_form_data(form, do_append_everywhere_integrals=False)
@@ -142,7 +135,7 @@ def _derivative(functional: ufl.Form, function: fem.Function) -> FloatArray:
     return assemble_carrier_vector(form, function.function_space)
 
 
-def _add_data_in_cells(flow: Solution, work: ufl.Form, gradient: ShapeGradient) -> None:
+def _add_data_in_cells(flow: SteadySolution, work: ufl.Form, gradient: ShapeGradient) -> None:
     """Add the change of the force and the viscosity at the points where they are sampled."""
     fluid, load = flow.fluid, flow.forcing.load
     cells, comm = flow.subspace.triangulation.size, flow.subspace.comm
@@ -172,7 +165,9 @@ def _add_data_in_cells(flow: Solution, work: ufl.Form, gradient: ShapeGradient) 
         gradient.add_data(flow.nu, points, np.eye(len(points)), by_value)
 
 
-def _add_data_on_boundary(flow: Solution, parts: list[Terms], gradient: ShapeGradient) -> None:
+def _add_data_on_boundary(
+    flow: SteadySolution, parts: list[Terms], gradient: ShapeGradient
+) -> None:
     """Add the change of some terms on the boundary, unless it has neither data nor a slip wall."""
     subspace, bcs = flow.subspace, dirichlet_among(flow.subspace.bcs)
     has_slip = any(bc.part == "normal" for bc in bcs)
@@ -188,7 +183,7 @@ def _add_data_on_boundary(flow: Solution, parts: list[Terms], gradient: ShapeGra
         )
 
 
-def _tractions(flow: Solution, z: fem.Function, gradient: ShapeGradient) -> Terms:
+def _tractions(flow: SteadySolution, z: fem.Function, gradient: ShapeGradient) -> Terms:
     """Return the tractions' work on z.
 
     The forms hold them as a force per unit area, so UFL has let them grow with their cells' areas.

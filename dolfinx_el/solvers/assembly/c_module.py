@@ -18,7 +18,7 @@ import numpy as np
 from dolfinx_el.solvers.assembly.compiler import c_flags
 
 # Each has a header and a source. They are compiled as one, in this order.
-_PARTS = "lanes", "cell_kernel", "traces", "cell_reduction", "combination"
+_PARTS = "lanes", "cell_kernel", "traces", "cell_reduction"
 _C_TYPES: dict[type, str] = {
     np.float64: "double[]",
     np.int8: "int8_t[]",

@@ -147,12 +147,12 @@ static void prepare(Batch *batch, const Form *form, Lanes *workspace) {
     for (Index i = ONE * n; i < FACTORS * n; i++) batch->factors[i] = uniform(1);
 }
 
-void add_action(const Form *form, const int32_t *cells, Index count, Index size, const double *u,
-                double *result) {
+void add_action(const Form *form, const double *u, double *result) {
+    const int32_t *cells = form->rule->order;
     Batch batch;
     Lanes workspace[ROOM * form->rule->points];
     prepare(&batch, form, workspace);
-    for (; count > 0; cells += LANES, count -= LANES) {
+    for (Index count = form->rule->cells; count > 0; cells += LANES, count -= LANES) {
         load(&batch, cells, count);
         evaluate(&batch, u, batch.trial_jets, batch.trial);
         if (u == form->wind && batch.wind_jets <= batch.trial_jets)
@@ -160,7 +160,7 @@ void add_action(const Form *form, const int32_t *cells, Index count, Index size,
         else if (batch.wind_jets)
             evaluate(&batch, form->wind, batch.wind_jets, batch.factors);
         apply(&batch);
-        add_moments(form->rule, batch.cells, count, batch.test_jets, batch.test, size, result);
+        add_moments(form->rule, batch.cells, count, batch.test_jets, batch.test, result);
     }
 }
 
@@ -196,12 +196,13 @@ static void contract(const Rule *rule, const Lanes *tensor, Index j, Index size,
     }
 }
 
-void add_matrices(const Form *form, const int32_t *cells, Index count, Index size, double *result) {
+void add_matrices(const Form *form, Index size, double *result) {
     const Rule *rule = form->rule;
+    const int32_t *cells = rule->order;
     Batch batch;
     Lanes workspace[ROOM * rule->points], tensor[JETS * JETS], column[rule->dofs + ROWS];
     prepare(&batch, form, workspace);
-    for (; count > 0; cells += LANES, count -= LANES) {
+    for (Index count = form->rule->cells; count > 0; cells += LANES, count -= LANES) {
         load(&batch, cells, count);
         Index is_constant = !(batch.is_curved || batch.wind_jets || form->profile);
         if (is_constant) pull_back_tensor(&batch, tensor);
@@ -215,7 +216,7 @@ void add_matrices(const Form *form, const int32_t *cells, Index count, Index siz
                     batch.trial[i] = uniform(jets[i]);
                 push_forward(&batch, batch.trial_jets, batch.trial);
                 apply(&batch);
-                multiply(basis_with(rule, batch.test_jets, size) + 1, batch.test, column);
+                test_with_basis(rule, batch.test_jets, batch.test, size, column);
             }
             for (Index lane = 0; lane < LANES && lane < count; lane++) {
                 const int8_t *signs = rule->signs + batch.cells[lane] * rule->dofs;

@@ -8,11 +8,8 @@ typedef struct {
     const double *profile; /* [cell][point] */
 } Form;
 
-/* Add the form's action on u, on the first `size` DOFs of some cells, to `result`. Like u, that
- * has the space's DOFs. */
-void add_action(const Form *form, const int32_t *cells, int64_t count, int64_t size,
-                const double *u, double *result);
+/* Add the form's action on u to `result`. Like u, that has the space's DOFs. */
+void add_action(const Form *form, const double *u, double *result);
 
-/* Add the matrices on those DOFs to `result`, [cell][trial][test]. */
-void add_matrices(const Form *form, const int32_t *cells, int64_t count, int64_t size,
-                  double *result);
+/* Add the matrices on each cell's first `size` DOFs to `result`, [cell][trial][test]. */
+void add_matrices(const Form *form, int64_t size, double *result);

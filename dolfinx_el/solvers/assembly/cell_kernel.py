@@ -9,9 +9,7 @@ the trial function u and of the test function v. The wind has two more entries: 
 `PROFILE` that is given at the quadrature points. Tensors are built from the unit jets below.
 """
 
-from collections.abc import Callable
 from functools import cache
-from typing import Protocol
 
 import numpy as np
 
@@ -19,20 +17,8 @@ from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.elements.families import Family
 from dolfinx_el.geometry.cell_map import CellMap
-from dolfinx_el.geometry.patch import Patch
-from dolfinx_el.solvers.assembly.kernel import Basis, Kernel
-from dolfinx_el.solvers.assembly.tables import ROWS
+from dolfinx_el.solvers.assembly.kernel import ROWS, Kernel
 from dolfinx_el.spaces.function_space import FunctionSpace
-
-type Action = Callable[[FloatArray], FloatArray]  # from a function's DOFs to a local vector
-
-
-class PatchAction(Protocol):
-    """An `Action` whose result need be right only within a patch, if it is given one."""
-
-    def __call__(self, u: FloatArray, patch: Patch | None = None) -> FloatArray:
-        """Return the local vector."""
-
 
 VALUE, GRADIENT = np.eye(6)[:2], np.eye(6)[2:].reshape(2, 2, 6)  # uᵢ at [i], and ∂ⱼuᵢ at [i, j]
 ONE, PROFILE = np.eye(8)[6:]
@@ -42,14 +28,16 @@ class CellKernel(Kernel):
     """A velocity space's owned cells, with a quadrature rule of some degree."""
 
     def __init__(self, space: FunctionSpace, degree: int) -> None:
-        (points, weights), triangulation = ref.quadrature(degree), space.triangulation()
+        points, weights = ref.quadrature(degree)
+        triangulation = space.triangulation()
         starts, maps = _maps(triangulation.map, points)
         basis, products = _tables(space.family, degree)
         super().__init__(
             triangulation,
             space.cell_dofs,
             space.signs,
-            Basis(basis, points, len(basis) - space.family.divergence_dofs),
+            basis,
+            len(basis) - space.family.divergence_dofs,
             {
                 "weights": weights,
                 "basis": basis,
@@ -59,6 +47,7 @@ class CellKernel(Kernel):
             },
         )
         self.degree = degree
+        self.has_curved_cells = triangulation.map.is_quadratic
 
 
 class CellForm:
@@ -78,40 +67,34 @@ class CellForm:
         wind: FloatArray | None = None,
         profile: FloatArray | None = None,
     ) -> None:
-        self.kernel, self.tensor, self.wind, self.profile = kernel, tensor, wind, profile
+        self.kernel = kernel
+        self.tensor = tensor
+        self.wind = wind
+        self.profile = profile
         self._arrays = kernel.pointer(tensor), kernel.pointer(wind), kernel.pointer(profile)
         self._in_c = kernel.ffi.new("Form *", (kernel.rule, *self._arrays))
 
-    def plus(
-        self, other: "CellForm"
-    ) -> Callable[[FloatArray, Patch | None, FloatArray], FloatArray]:
-        """Return a function that adds the actions of both forms to a vector, as their calls do.
+    def plus(self, other: "CellForm") -> list["CellForm"]:
+        """Return the sum with another form, as one form if that changes no integral, or as two.
 
-        This form has no wind, and the other no profile. One pass with the other's rule serves both
-        wherever that changes no integral: if the rules are the same, or both exact for this form.
+        This form has no wind, and the other no profile. The other's rule serves both if the rules
+        are the same, or both exact for this form.
         """
-        both = CellForm(other.kernel, self.tensor + other.tensor, other.wind, self.profile)
         degree, others = self.kernel.degree, other.kernel.degree
-        if degree == others:
-            return both
-        if self.profile is not None or degree > others:
-            return lambda u, patch, result: self(u, patch, other(u, patch, result))
+        is_polynomial = self.profile is None and not self.kernel.has_curved_cells
+        if degree == others or (is_polynomial and degree < others):
+            return [CellForm(other.kernel, self.tensor + other.tensor, other.wind, self.profile)]
+        return [self, other]
 
-        def add(u: FloatArray, patch: Patch | None, result: FloatArray) -> FloatArray:
-            straight, curved = (patch or self.kernel.everywhere).by_shape
-            if len(curved.cells):
-                self(u, curved, other(u, curved, result))
-            return both(u, straight, result)
+    def transposed(self) -> "CellForm":
+        """Return the form with u and v exchanged."""
+        return CellForm(self.kernel, self.tensor.mT, self.wind, self.profile)
 
-        return add
-
-    def __call__(
-        self, u: FloatArray, patch: Patch | None = None, result: FloatArray | None = None
-    ) -> FloatArray:
-        """Return its action on u, in a patch or everywhere, as a local vector or added to one."""
-        result, kernel = np.zeros(len(u)) if result is None else result, self.kernel
-        arrays = kernel.pointer(u), kernel.output(result)
-        kernel.lib.add_action(self._in_c, *kernel.within(patch), *arrays)
+    def __call__(self, u: FloatArray, result: FloatArray | None = None) -> FloatArray:
+        """Return its action on u, as a local vector or added to one."""
+        kernel = self.kernel
+        result = np.zeros(len(u)) if result is None else result
+        kernel.lib.add_action(self._in_c, kernel.pointer(u), kernel.output(result))
         return result
 
     def matrices(self, size: int, result: FloatArray | None = None) -> FloatArray:
@@ -120,10 +103,10 @@ class CellForm:
         Their shape is (cells, trial DOFs, test DOFs).
         """
         kernel = self.kernel
-        cells, count, _ = kernel.within(None)
-        result = np.zeros((count, size, size)) if result is None else result
-        assert result.shape == (count, size, size)
-        kernel.lib.add_matrices(self._in_c, cells, count, size, kernel.output(result))
+        shape = kernel.rule.cells, size, size
+        result = np.zeros(shape) if result is None else result
+        assert result.shape == shape
+        kernel.lib.add_matrices(self._in_c, size, kernel.output(result))
         return result
 
 

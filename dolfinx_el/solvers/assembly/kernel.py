@@ -1,34 +1,12 @@
 """What the C kernels in the cells and on the edges share: a space's DOFs, and its basis."""
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
 from dolfinx_el.arrays import FloatArray, IntArray
-from dolfinx_el.geometry.patch import Patch
 from dolfinx_el.geometry.triangulation import Triangulation
 from dolfinx_el.solvers.assembly.c_module import CModule
-from dolfinx_el.solvers.assembly.tables import factorise
 
-# To factorise a basis takes longer than a small problem's solve, so each is kept, by its numbers.
-_tables: dict[object, tuple[Any, list[Any]]] = {}
-
-
-@dataclass(frozen=True)
-class Basis:
-    """A reference basis at some points.
-
-    Attributes:
-        jets: Its values and perhaps its derivatives, shape (DOFs, 2 or 6, points).
-        points: The points, shape (points, 2).
-        leading: How many of the DOFs, from the first on, a divergence-free function has. The
-            kernels are quicker for functions without the others.
-    """
-
-    jets: FloatArray
-    points: FloatArray
-    leading: int
+ROWS = 4  # of a panel, as in lanes.c
 
 
 class Kernel(CModule):
@@ -38,12 +16,12 @@ class Kernel(CModule):
         triangulation: The cells.
         dofs: Each cell's local DOFs, shape (cells, DOFs).
         signs: By which they differ from the coefficients of the reference basis.
-        basis: That basis.
+        basis: Its values and perhaps its derivatives, shape (DOFs, 2 or 6, points).
+        leading: How many of the DOFs, from the first on, a divergence-free function has.
         more: Further members of the `rule`.
 
     Attributes:
         rule: What the kernel needs of the cells, as lanes.h describes it.
-        everywhere: The patch of all the cells and all their DOFs.
     """
 
     def __init__(
@@ -51,34 +29,29 @@ class Kernel(CModule):
         triangulation: Triangulation,
         dofs: IntArray,
         signs: IntArray,
-        basis: Basis,
+        basis: FloatArray,
+        leading: int,
         more: dict[str, np.ndarray],
     ) -> None:
         super().__init__(triangulation.comm)
-        size, _, count = basis.jets.shape
-        self.everywhere = Patch(triangulation, size)
-        sizes = {"dofs": size, "leading": basis.leading, "points": count}
-        cells = {"cell_dofs": dofs.astype(np.int32, copy=False), "signs": signs}
-        self.rule = self.struct(
-            "Rule", {**sizes, "tables": self._tables_of(basis), **cells, **more}
-        )
+        size, jets, points = basis.shape
+        members = {
+            "cells": triangulation.size,
+            "dofs": size,
+            "leading": leading,
+            "points": points,
+            "jets": jets,
+            "table": _in_panels(basis.reshape(size, -1).T),
+            "transposed": _in_panels(basis.reshape(size, -1)),
+            # The curved cells come last, so that they slow few others down.
+            "order": np.argsort(triangulation.map.is_curved, kind="stable").astype(np.int32),
+            "cell_dofs": dofs.astype(np.int32, copy=False),
+            "signs": signs,
+        }
+        self.rule = self.struct("Rule", members | more)
 
-    def within(self, patch: Patch | None) -> tuple[object, int, int]:
-        """Return a patch as the C functions take it: its cells, their number, and its DOFs'."""
-        patch = patch or self.everywhere
-        return self.ffi.from_buffer("int32_t[]", patch.cells), len(patch.cells), patch.size
 
-    def _tables_of(self, basis: Basis) -> object:
-        """Return the `tables` of a rule."""
-        jets = basis.jets
-        key = self.ffi, jets.shape, jets.tobytes(), basis.leading
-        if key not in _tables:
-            tables = [
-                factorise(jets[:size, :count], basis.points)
-                for count in sorted({2, jets.shape[1]})
-                for size in (basis.leading, len(jets))
-            ]
-            tables = [either for table in tables for either in (table, table.transposed)]
-            structs = [self.struct("Table", table.in_panels()) for table in tables]
-            _tables[key] = self.ffi.new("Table[]", [struct[0] for struct in structs]), structs
-        return _tables[key][0]
+def _in_panels(matrix: FloatArray) -> FloatArray:
+    """Return a matrix with its rows in groups, shape (panels, columns, ROWS)."""
+    padded = np.pad(matrix, [(0, -len(matrix) % ROWS), (0, 0)])
+    return padded.reshape(-1, ROWS, matrix.shape[1]).mT.copy()

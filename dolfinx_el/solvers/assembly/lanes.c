@@ -26,37 +26,25 @@ static inline Lanes uniform(double value) {
     return (Lanes){{value - (Register){0}, value - (Register){0}}};
 }
 
-/* Replace some pairs of entries by their sums and their differences. */
-static inline void butterflies(const int32_t *pairs, Index count, Lanes *x) {
-    for (; count > 0; count--, pairs += 2) {
-        Register *first = x[pairs[0]].half, *second = x[pairs[1]].half;
-        for (Index h = 0; h < 2; h++) {
-            Register a = first[h], b = second[h];
-            first[h] = a + b, second[h] = a - b;
-        }
-    }
-}
-
-/* Set y to a table times x, which is overwritten. */
-static void multiply(const Table *table, Lanes *x, Lanes *y) {
-    butterflies(table->pairs, table->before, x);
-    const int32_t *rows = table->rows, *columns = table->columns;
-    const double *values = table->values;
-    for (Index panel = 0; panel < table->panels; panel++, rows += ROWS) {
+/* Set y to the first rows and columns of a matrix times x. The matrix has `width` columns, and is
+ * stored as [panel][column][ROWS]. */
+static void multiply(const double *matrix, Index width, Index rows, Index columns, const Lanes *x,
+                     Lanes *y) {
+    for (; rows > 0; rows -= ROWS, matrix += width * ROWS, y += ROWS) {
         Register sums[2 * ROWS] = {{0}};
-        for (Index k = table->starts[panel]; k < table->starts[panel + 1]; k++)
+        for (Index k = 0; k < columns; k++)
 #pragma GCC unroll 8
             for (Index i = 0; i < 2 * ROWS; i++)
-                sums[i] += values[k * ROWS + i / 2] * x[columns[k]].half[i % 2];
+                sums[i] += matrix[k * ROWS + i / 2] * x[k].half[i % 2];
 #pragma GCC unroll 8
-        for (Index i = 0; i < 2 * ROWS; i++) y[rows[i / 2]].half[i % 2] = sums[i];
+        for (Index i = 0; i < 2 * ROWS; i++)
+            if (i / 2 < rows) y[i / 2].half[i % 2] = sums[i];
     }
-    butterflies(table->pairs + 2 * table->before, table->after, y);
 }
 
-/* The reference basis, with at least so many jets and DOFs. Its transpose is the next table. */
-static const Table *basis_with(const Rule *rule, Index jets, Index size) {
-    return rule->tables + 4 * (jets > VALUES) + 2 * (size > rule->leading);
+/* Test some jets at the points with the first `size` functions of the reference basis. */
+static void test_with_basis(const Rule *rule, Index jets, const Lanes *y, Index size, Lanes *sums) {
+    multiply(rule->transposed, rule->jets * rule->points, size, jets * rule->points, y, sums);
 }
 
 /* Give each lane one of the next cells. Lanes that are left over repeat the last. */
@@ -76,15 +64,15 @@ static void tabulate(const Rule *rule, const Index *cells, const double *u, Inde
     for (Index lane = 0; lane < LANES; lane++)
         for (Index i = 0, entry = cells[lane] * rule->dofs; i < size; i++, entry++)
             dofs[i].lane[lane] = rule->signs[entry] * u[rule->cell_dofs[entry]];
-    multiply(basis_with(rule, jets, size), dofs, y);
+    multiply(rule->table, rule->dofs, jets * rule->points, size, dofs, y);
 }
 
-/* The transpose of `tabulate`, for the first `size` DOFs and `count` lanes. It overwrites y. */
-static void add_moments(const Rule *rule, const Index *cells, Index count, Index jets, Lanes *y,
-                        Index size, double *result) {
+/* The transpose of `tabulate`, for the first `count` lanes. */
+static void add_moments(const Rule *rule, const Index *cells, Index count, Index jets,
+                        const Lanes *y, double *result) {
     Lanes dofs[rule->dofs];
-    multiply(basis_with(rule, jets, size) + 1, y, dofs);
+    test_with_basis(rule, jets, y, rule->dofs, dofs);
     for (Index lane = 0; lane < LANES && lane < count; lane++)
-        for (Index i = 0, entry = cells[lane] * rule->dofs; i < size; i++, entry++)
+        for (Index i = 0, entry = cells[lane] * rule->dofs; i < rule->dofs; i++, entry++)
             result[rule->cell_dofs[entry]] += rule->signs[entry] * dofs[i].lane[lane];
 }

@@ -16,11 +16,10 @@ from scipy import sparse
 from ufl.classes import CoefficientDerivative
 from ufl.corealg.traversal import unique_pre_traversal
 
-from dolfinx_el.arrays import DenseBlocks, FloatArray, IntArray
+from dolfinx_el.arrays import DenseBlocks, FloatArray
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.solvers.assembly.carrier_matrix import (
     create_carrier_matrix,
-    global_numbers,
     has_interior_facets,
 )
 from dolfinx_el.solvers.assembly.cell_reduction import CellReduction
@@ -29,8 +28,6 @@ from dolfinx_el.solvers.petsc.garbage import return_freed_memory
 from dolfinx_el.spaces.subspace import Subspace
 
 type Blocks = Sequence[Sequence[ufl.Form | None]]
-# Gives the entries that couple neighbouring cells, from the global number of each local DOF.
-type BetweenCells = Callable[[IntArray], Iterable[DenseBlocks]]
 type InCells = Callable[[int], FloatArray]  # gives the cells' matrices on so many of their DOFs
 
 _MOST_FOR_PTAP = 16  # DOFs in a cell. With more, PETSc forms PᵀAP sooner as two products.
@@ -179,7 +176,7 @@ class ReducedForm:
         form: The part of A that DOLFINx assembles, if any.
         rows: The subspace of P.
         columns: That of Q.
-        between_cells: Further entries where a dS term would have some, also across a seam.
+        neighbours: Whether to have room where a dS term would have entries, also across a seam.
     """
 
     def __init__(
@@ -187,19 +184,31 @@ class ReducedForm:
         form: fem.Form | None,
         rows: Subspace,
         columns: Subspace,
-        between_cells: BetweenCells | None = None,
+        neighbours: bool = False,
     ) -> None:
-        self.form, self._rows, self._columns = form, rows, columns
-        self._between_cells = between_cells
+        self.form = form
+        self._rows = rows
+        self._columns = columns
+        self._neighbours = neighbours
         self.matrix: PETSc.Mat = None
         self._carrier: PETSc.Mat = None
         self._half: PETSc.Mat = None
         self._product: PETSc.Mat = None
         self._reduction: CellReduction | None = None
 
-    def assemble(self, in_cells: FloatArray | None = None) -> PETSc.Mat:
-        """Assemble with the current coefficients, plus any cells' matrices, and return the sum."""
-        total = self._reduced_form().copy() if in_cells is None else self._reduced_sum(in_cells)
+    def assemble(
+        self, in_cells: FloatArray | None = None, entries: Iterable[DenseBlocks] = ()
+    ) -> PETSc.Mat:
+        """Assemble with the current coefficients, and return the matrix.
+
+        Args:
+            in_cells: Cells' matrices to add, shape (cells, trial DOFs, test DOFs).
+            entries: Further ones to add to the form's, by the subspaces' `global_numbers`.
+        """
+        if in_cells is None:
+            total = self._reduced_form(entries).copy()
+        else:
+            total = self._reduced_sum(in_cells, entries)
         if self.matrix:
             total.copy(self.matrix, PETSc.Mat.Structure.SAME)
             total.destroy()
@@ -211,28 +220,28 @@ class ReducedForm:
             return_freed_memory(self._rows.matrix.getLocalSize()[0])
         return self.matrix
 
-    def _reduced_sum(self, in_cells: FloatArray) -> PETSc.Mat:
+    def _reduced_sum(self, in_cells: FloatArray, entries: Iterable[DenseBlocks]) -> PETSc.Mat:
         """Return a new matrix: PᵀAP for the cells' matrices, plus that of any form."""
         self._reduction = self._reduction or CellReduction(self._rows)
         total = self._reduction(in_cells)
         if self.form:
-            is_wider = self._between_cells or has_interior_facets(self._rows.comm, self.form)
+            is_wider = self._neighbours or has_interior_facets(self._rows.comm, self.form)
             kinds = PETSc.Mat.Structure
-            total.axpy(1, self._reduced_form(), kinds.DIFFERENT if is_wider else kinds.SUBSET)
+            structure = kinds.DIFFERENT if is_wider else kinds.SUBSET
+            total.axpy(1, self._reduced_form(entries), structure)
         return total
 
-    def _reduced_form(self) -> PETSc.Mat:
-        """Return PᵀAQ for the form and the entries between the cells."""
+    def _reduced_form(self, entries: Iterable[DenseBlocks]) -> PETSc.Mat:
+        """Return PᵀAQ for the form and the further entries."""
         rows, columns = self._rows, self._columns
         if self._carrier:
             self._carrier.zeroEntries()
         carrier = self._carrier = self._carrier or create_carrier_matrix(
-            self.form, rows, columns, neighbours=bool(self._between_cells)
+            self.form, rows, columns, self._neighbours
         )
         dolfinx.fem.petsc.assemble_matrix(carrier, self.form)
-        if self._between_cells:
-            for i, j, values in self._between_cells(global_numbers(rows)):
-                carrier.setValuesRCV(i, j, values.reshape(len(i), -1), addv=True)
+        for i, j, values in entries:
+            carrier.setValuesRCV(i, j, values.reshape(len(i), -1), addv=True)
         carrier.assemble()
         if rows is columns and rows.used_dofs <= _MOST_FOR_PTAP:
             self._product = carrier.ptap(rows.matrix, result=self._product)
@@ -246,7 +255,6 @@ class ReducedBlocks:
     """The reduced matrix of a square array of bilinear forms.
 
     Args:
-        between_cells: That of a `ReducedForm`, for each block on the diagonal.
         in_cells: Gives further matrices to add to the first block, which then needs no form.
 
     Attributes:
@@ -259,15 +267,13 @@ class ReducedBlocks:
         forms: Blocks,
         subspaces: Sequence[Subspace],
         nested: bool = False,
-        between_cells: Sequence[BetweenCells | None] = (),
         in_cells: InCells | None = None,
         **options: Any,
     ) -> None:
         self.forms = [[compile_form(form, **options) for form in row] for row in forms]
-        on_diagonal = {(i, i): entries for i, entries in enumerate(between_cells)}
         self._in_cells, self._used_dofs = in_cells, subspaces[0].used_dofs
         self._reduced = {
-            (i, j): ReducedForm(form, subspaces[i], subspaces[j], on_diagonal.get((i, j)))
+            (i, j): ReducedForm(form, subspaces[i], subspaces[j])
             for i, row in enumerate(self.forms)
             for j, form in enumerate(row)
             if form is not None or (in_cells and i == j == 0)
@@ -287,16 +293,22 @@ class ReducedBlocks:
 
     def join(self) -> PETSc.Mat:
         """Put the blocks together, into the same object every time."""
-        if len(self.blocks) == 1:
-            self.matrix = self.blocks[0][0]
-        elif self._nested:
+        if self._nested and len(self.blocks) > 1:
             self.matrix = self.matrix or PETSc.Mat().createNest(self.blocks, comm=self._comm)
             self.matrix.stateIncrease()
         else:
-            joined = PETSc.Mat().createNest(self.blocks, comm=self._comm).convert("aij")
-            if self.matrix:
-                joined.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-                joined.destroy()
-            else:
-                self.matrix = joined
+            self.matrix = join_blocks(self.blocks, self.matrix)
         return self.matrix
+
+
+def join_blocks(blocks: Sequence[Sequence[PETSc.Mat]], last: PETSc.Mat | None) -> PETSc.Mat:
+    """Return blocks as one AIJ matrix, which is the last call's result if that is given."""
+    if len(blocks) == 1:
+        return blocks[0][0]
+    comm = next(block for block in blocks[0] if block).comm
+    joined = PETSc.Mat().createNest(blocks, comm=comm).convert("aij")
+    if not last:
+        return joined
+    joined.copy(last, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    joined.destroy()
+    return last

@@ -1,10 +1,10 @@
 /* Traces along the sides of cells, which traces.py defines. */
 
-void add_traces(const Sides *sides, const int32_t *cells, Index count, const int32_t *slots,
-                const double *u, double *sums) {
+void add_traces(const Sides *sides, const int32_t *slots, const double *u, double *sums) {
+    const int32_t *cells = sides->rule->order;
     Index n = sides->rule->points, batch[LANES];
     Lanes values[VALUES * n];
-    for (; count > 0; cells += LANES, count -= LANES) {
+    for (Index count = sides->rule->cells; count > 0; cells += LANES, count -= LANES) {
         fill_lanes(cells, count, batch);
         tabulate(sides->rule, batch, u, VALUES, values);
         for (Index lane = 0; lane < LANES && lane < count; lane++) {
@@ -18,11 +18,12 @@ void add_traces(const Sides *sides, const int32_t *cells, Index count, const int
     }
 }
 
-void add_tested(const Sides *sides, const int32_t *cells, Index count, Index size,
-                const int32_t *slots, const double *weights, const double *sums, double *result) {
+void add_tested(const Sides *sides, const int32_t *slots, const double *weights,
+                const double *sums, double *result) {
+    const int32_t *cells = sides->rule->order;
     Index n = sides->rule->points, batch[LANES];
     Lanes values[VALUES * n];
-    for (; count > 0; cells += LANES, count -= LANES) {
+    for (Index count = sides->rule->cells; count > 0; cells += LANES, count -= LANES) {
         fill_lanes(cells, count, batch);
         for (Index lane = 0; lane < LANES; lane++) {
             const double *d = sides->directions + batch[lane] * sides->stride;
@@ -32,6 +33,6 @@ void add_tested(const Sides *sides, const int32_t *cells, Index count, Index siz
                 values[n + q].lane[lane] = value * d[sides->offsets[q] + 1];
             }
         }
-        add_moments(sides->rule, batch, count, VALUES, values, size, result);
+        add_moments(sides->rule, batch, count, VALUES, values, result);
     }
 }

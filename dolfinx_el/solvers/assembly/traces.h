@@ -8,12 +8,11 @@ typedef struct {
     const double *directions; /* [cell][component of any of its directions] */
 } Sides;
 
-/* Add the trace of u at each [cell][point] of some cells to that point's slot of `sums`. If `slots`
- * is NULL, each point has its own. */
-void add_traces(const Sides *sides, const int32_t *cells, int64_t count, const int32_t *slots,
-                const double *u, double *sums);
+/* Add the trace of u at each [cell][point] to that point's slot of `sums`. If `slots` is NULL, each
+ * point has its own. */
+void add_traces(const Sides *sides, const int32_t *slots, const double *u, double *sums);
 
-/* Add to `result` the traces of those cells' first `size` test functions times the weights, and
- * times the points' slots of `sums` unless `slots` is NULL. */
-void add_tested(const Sides *sides, const int32_t *cells, int64_t count, int64_t size,
-                const int32_t *slots, const double *weights, const double *sums, double *result);
+/* Add to `result` the test functions' traces times the weights, and times the points' slots of
+ * `sums` unless `slots` is NULL. */
+void add_tested(const Sides *sides, const int32_t *slots, const double *weights,
+                const double *sums, double *result);

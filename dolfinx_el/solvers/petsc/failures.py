@@ -1,6 +1,6 @@
 """Why a PETSc solve failed, a fresh start after it, and more workspace where MUMPS ran short."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
 from mpi4py import MPI
@@ -100,6 +100,21 @@ def explain(ksp: PETSc.KSP) -> str:
     return (
         f"The {ksp.getType()} solver stopped with {reason_name(ksp)} after "
         f"{ksp.getIterationNumber()} iterations. {remedy}, or use a direct solver."
+    )
+
+
+def explain_newton(snes: PETSc.SNES, residuals: Iterable[float]) -> str:
+    """Return the cause of a failed nonlinear solve, its residuals' norms, and the remedy."""
+    if snes.getConvergedReason() == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
+        remedy = explain(snes.getKSP())
+    else:
+        remedy = (
+            "Try a better initial guess, continuation in a parameter of the problem, a finer mesh, "
+            "or other snes_max_it and snes_linesearch_type options."
+        )
+    history = ", ".join(f"{norm:.2e}" for norm in residuals)
+    return (
+        f"Newton's method failed with {reason_name(snes)}. Residual history: [{history}]. {remedy}"
     )
 
 

@@ -48,7 +48,8 @@ class Options:
             preconditioner = self.settings.get(key) or database.getString(key, "lu")
             if defaults.get(key) in FACTORISATIONS and preconditioner not in FACTORISATIONS:
                 # The defaults are a direct solver's. Another preconditioner needs a Krylov method.
-                for name in {inner + name for name in LU} - chosen.keys():
+                linear = tuple(inner + kind for kind in ("ksp_", "pc_", "mat_"))
+                for name in {name for name in defaults if name.startswith(linear)} - chosen.keys():
                     self.settings.pop(name, None)
                 for name, value in _KRYLOV.items():
                     if inner + name not in database:

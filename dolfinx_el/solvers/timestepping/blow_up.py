@@ -1,44 +1,52 @@
 """The warning of a solution that blows up without overflowing."""
 
 from dolfinx_el.parallel import warn
-from dolfinx_el.solvers.timestepping.field import Field, Past
-from dolfinx_el.solvers.timestepping.history import History
+from dolfinx_el.solvers.implicit.stages import StageSolver
+from dolfinx_el.solvers.timestepping.state import State
 
-# A step is erratic if the parabola through the three values before it misses by more than this
-# many times the largest norm so far. Monotone growth of any speed misses by less than 1.
+# A step is erratic if its prediction misses by more than this many times the largest norm so far.
+# Monotone growth of any speed misses by less than 1.
 _ERRATIC = 1.05
 # A jump in the data makes up to three such steps. Fewer would warn sooner, but of such jumps too.
 _MANY = 4
 
 
 class BlowUpMonitor:
-    """Warns once if a solution with fixed steps grows and jumps erratically.
+    """Warns once if a velocity grows and jumps erratically under fixed steps.
 
-    Such a solution seldom overflows, since the implicit convection damps it at some huge size.
+    Such a flow seldom overflows, since the implicit convection damps it at some huge size.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, solver: StageSolver) -> None:
+        self._solver = solver
         self._before = 0.0  # the largest norm before the present spell of growth
-        self._erratic, self._calm, self._has_warned = 0, _MANY, False
+        self._erratic = 0  # steps in that spell
+        self._calm = _MANY  # steps since the last erratic one
+        self._has_warned = False
 
-    def observe(self, field: Field, past: Past, t: float, length: float) -> None:
-        """Look at a field's state after a step, before the field accepts it."""
+    def observe(self, old: State, new: State) -> None:
+        """Look at the states before and after a step."""
+        largest, length = new.scales[0], new.t - old.t
         if self._calm >= _MANY:
-            if self._has_warned or past.size <= _ERRATIC * field.largest:
+            if self._has_warned or largest <= _ERRATIC * old.scales[0]:
                 return
-            self._before, self._erratic, self._calm = field.largest, 0, 0
-        largest = max(field.largest, past.size)
-        earlier = History(past.ages[1:], past.stages[1:]).spaced_for(length).newest(3)
-        miss = field.significant(past.stages[0] - earlier.predict(-past.ages[0]), length)
-        if miss > _ERRATIC * largest:
-            self._erratic, self._calm = self._erratic + 1, 0
+            self._before = old.scales[0]
+            self._erratic = 0
+            self._calm = 0
+        equations, node = self._solver.equations, new.nodes[0]
+        predicted = old.predict(length - node.age) if old.has_past_for(length) else old.x
+        miss = equations.norms(node.x - predicted)[0]
+        if miss > _ERRATIC * largest and miss > self._solver.round_off(new.x)[0]:
+            self._erratic += 1
+            self._calm = 0
         else:
             self._calm += 1
         if self._erratic >= _MANY and largest > 2 * self._before:
-            self._calm, self._has_warned = _MANY, True
+            self._calm = _MANY
+            self._has_warned = True
             warn(
-                field.u.function_space.mesh.comm,
-                f"The flow seems to blow up by t = {t:.6g}: its norm has grown from "
+                equations.comm,
+                f"The flow seems to blow up by t = {new.t:.6g}: its norm has grown from "
                 f"{self._before:.3g} to {largest:.3g}, and it jumps erratically from step to step. "
-                "Check the open boundaries for backflow, or take shorter steps.",
+                "Take shorter steps, and check any opening with backflow=False.",
             )

@@ -1,198 +1,151 @@
-"""Time steps for one or more fields. Each is one solve for each, with the wind extrapolated.
+"""One time step, from a state to the next: of a given length, or as long as a tolerance allows."""
 
-A step is worked out apart from the state, which takes it only once it is accepted. So one that
-fails or is rejected leaves nothing behind.
-"""
-
-from collections.abc import Callable, Sequence
-from functools import partial
-from itertools import repeat
 from typing import NamedTuple
 
+import numpy as np
+
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.solvers.petsc.garbage import collect_and_watch
-from dolfinx_el.solvers.timestepping.field import Field, Past
-from dolfinx_el.solvers.timestepping.history import History
-from dolfinx_el.solvers.timestepping.schemes import BACKWARD_EULER, Scheme, Step
-from dolfinx_el.solvers.timestepping.strong_coupling import LARGEST_PHASE, iterate
+from dolfinx_el.solvers.implicit.convergence import Accuracy
+from dolfinx_el.solvers.implicit.stage import ConvergenceError
+from dolfinx_el.solvers.implicit.stages import StageSolver
+from dolfinx_el.solvers.timestepping import step_control
+from dolfinx_el.solvers.timestepping.blow_up import BlowUpMonitor
+from dolfinx_el.solvers.timestepping.multistep import BDF2, Midpoint
+from dolfinx_el.solvers.timestepping.runge_kutta import ESDIRK4, EULER_HALVES
+from dolfinx_el.solvers.timestepping.scheme import Evolution, Result, Scheme, Step
+from dolfinx_el.solvers.timestepping.state import State
+
+SCHEMES: dict[str, Scheme] = {"bdf2": BDF2(), "esdirk4": ESDIRK4, "midpoint": Midpoint()}
+
+# A solve leaves at most this fraction of its guess's error, which is a few times the scheme's, and
+# of any tolerance. More saves iterations, but adds to the scheme's error.
+_SOLVE_FRACTION = 0.01
+_FIXED_STEP_TOLERANCE = 1e-6  # of a field's size: the most that a solve leaves in a fixed step
+_MOST_HALVINGS = 10  # of a fixed step that fails
 
 
-class Trial(NamedTuple):
-    """A step that may yet be rejected.
+class Taken(NamedTuple):
+    """The state after a step, the `residual` of its `Result`, and the next step's length."""
 
-    Attributes:
-        pasts: Each field's state after it.
-        errors: The estimated L² norm of each field's error, if that was asked for.
-        order: The power of the step's length with which the estimates fall.
-    """
-
-    pasts: Sequence[Past]
-    errors: Sequence[float] = ()
-    order: int = 1
+    state: State
+    residual: FloatArray | None
+    dt: float
 
 
 class Stepper:
-    """Advances fields together.
-
-    They are solved for in turn. Each sees the new values of those before it, and the predictions of
-    those after it, which are accurate to one order more than the scheme. A step that is too long
-    for that iterates on them.
+    """Takes steps of a scheme. What it keeps between them only saves time, or words a warning.
 
     Args:
-        frequency: Gives that of the fastest oscillation between the fields, as they are now.
-
-    Attributes:
-        fields: The unknowns, with the velocity first.
-        ages: How long ago the remembered stages were, newest first.
-        steps: How many steps have been taken.
+        data: The source of the equations' data and of their pressure.
+        solver: The solver of the stages.
+        scheme: A name in `SCHEMES`.
     """
 
-    def __init__(
-        self, fields: Sequence[Field], scheme: Scheme, frequency: Callable[[], float] = lambda: 0.0
-    ) -> None:
-        collect_and_watch(self, fields[0].u.function_space.mesh)
-        self.fields, self.scheme, self._frequency = fields, scheme, frequency
-        self.steps, self.ages = 0, [0.0]
+    def __init__(self, data: Evolution, solver: StageSolver, scheme: str) -> None:
+        if not isinstance(scheme, str) or scheme not in SCHEMES:
+            names = ", ".join(map(repr, SCHEMES))
+            raise ValueError(f"Unknown scheme {scheme!r}. Choose one of {names}.")
+        self._data = data
+        self._solver = solver
+        self._scheme = SCHEMES[scheme]
+        self._monitor = BlowUpMonitor(solver)
+        self._round_off: tuple[float, FloatArray] | None = None  # a length, and that of its steps
 
-    def resume(self, steps: int, ages: Sequence[float]) -> None:
-        """Go on from whatever the functions will hold at the next step."""
-        self.steps, self.ages = steps, list(ages)
-        for field in self.fields:
-            field.resume()
+    def step(self, state: State, dt: float, tolerance: float | None, until: float) -> Taken:
+        """Take one step, which does not go beyond `until`.
 
-    def attempt(
-        self, end: float, length: float, tolerance: float | None, afresh: bool = False
-    ) -> Trial:
-        """Work out one step.
-
-        Args:
-            end: The time at its end.
-            length: Its length.
-            tolerance: The relative error that is aimed at, if the step's is to be estimated.
-            afresh: Whether the data is taken to jump in it, so that earlier values are of no use.
+        Raises:
+            RuntimeError: If the step fails or collapses.
         """
-        pasts, scheme = self._pasts(), self.scheme
-        if afresh:
-            pasts = [past._replace(ages=[0.0], stages=[past.u]) for past in pasts]
-        nodes = _nodes(pasts, scheme, length, scheme.order + 1)
-        count = len(nodes[0].ages)
+        if tolerance is not None:
+            return self._adaptive_step(state, dt, tolerance, until)
+        end, length = step_control.next_step(state.t, dt, until, evenly=False)
         try:
-            if self.steps < scheme.damped_steps or count < 2:
-                return self._damped(pasts, end, length, tolerance, afresh)
-            # With too few nodes, the prediction is far worse than the step, and no guide to it.
-            is_exact = scheme.conserves_energy or count <= scheme.order
-            after = self._advance(pasts, nodes, Step(scheme, end, length, tolerance, is_exact))
-            errors = [0.0] * len(after)
-            if scheme.fraction < 1:
-                errors = self._errors_of_data(after, end, length) if tolerance else errors
-                self._show([past.u for past in after])
-                for field in self.fields:  # forces need the data of the step's end
-                    field.equation.read_conditions(end)
-                    field.equation.read(end)
-        finally:
-            self._show([past.u for past in pasts])
-        if tolerance is None:
-            return Trial(after)
-        for index, (field, old, new) in enumerate(zip(self.fields, pasts, after, strict=True)):
-            rates = History(old.ages, old.rates).newest(2)
-            error = scheme.error(nodes[index], rates, length, new.stages[0], new.rates[0])
-            errors[index] = max(errors[index], field.significant(error, length))
-        return Trial(after, errors, count)
+            new, residual = self._fixed_step(state, end, length, _MOST_HALVINGS)
+        except (RuntimeError, ValueError) as error:
+            raise _failure(state, end, error) from error
+        self._monitor.observe(state, new)
+        return Taken(new, residual, dt)
 
-    def accept(self, trial: Trial) -> None:
-        """Make a step's end the present."""
-        for field, past in zip(self.fields, trial.pasts, strict=True):
-            field.accept(past)
-        self.steps, self.ages = self.steps + 1, list(trial.pasts[0].ages)
+    def _fixed_step(
+        self, state: State, end: float, length: float, halvings: int
+    ) -> tuple[State, FloatArray | None]:
+        """Take a step whole, or if a solve fails, as two halves."""
+        scheme = self._scheme_for(state, length, is_adaptive=False)
+        accuracy = Accuracy(_FIXED_STEP_TOLERANCE, _SOLVE_FRACTION, state.scales)
+        try:
+            self._solver.start_step()
+            result = scheme.take(Step(self._data, self._solver, state, end, length, accuracy, None))
+        except ConvergenceError:
+            if not halvings:
+                raise
+        else:
+            return self._state_after(state, result, end, length), result.residual
+        middle, _ = self._fixed_step(state, end - length / 2, length / 2, halvings - 1)
+        return self._fixed_step(middle, end, length / 2, halvings - 1)
 
-    def _pasts(self) -> list[Past]:
-        """Return the state. If the user has changed a field, what came before is void."""
-        if any(field.is_overwritten(self.ages[0]) for field in self.fields):
-            for field in self.fields:
-                field.forget()
-            self.ages = [0.0]
-        return [field.past(self.ages) for field in self.fields]
+    def _adaptive_step(self, state: State, dt: float, tolerance: float, until: float) -> Taken:
+        """Try shorter and shorter steps, until one's error is within the tolerance."""
+        is_at_jump = False
+        while True:
+            step_control.require_no_collapse(state, dt, tolerance)
+            end, length = step_control.next_step(state.t, dt, until, evenly=True)
+            state = state._replace(longest=max(state.longest, length))
+            start = state.without_past() if is_at_jump else state
+            scheme = self._scheme_for(start, length, is_adaptive=True)
+            accuracy = Accuracy(_SOLVE_FRACTION * tolerance, _SOLVE_FRACTION, state.scales)
+            measure = self._norms_at_jump if is_at_jump else self._solver.equations.norms
+            step = Step(self._data, self._solver, start, end, length, accuracy, measure)
+            try:
+                self._solver.start_step()
+                result = scheme.take(step)
+            except (RuntimeError, ValueError) as error:
+                if not isinstance(error, ConvergenceError) or step_control.is_tiny(state, length):
+                    raise _failure(state, end, error) from error
+                dt = length / 4
+                continue
 
-    def _damped(
-        self,
-        pasts: Sequence[Past],
-        end: float,
-        length: float,
-        tolerance: float | None,
-        afresh: bool,
-    ) -> Trial:
-        """Take two backward Euler steps, which need no past and smooth a sudden change.
+            new = self._state_after(state, result, end, length)
+            excess = self._relative_error(result, new.scales, length) / tolerance
+            factor = step_control.factor(excess, scheme.error_order, self._scheme.growth)
+            if excess <= 1:
+                dt = max(dt, length * factor) if factor >= 1 else length * factor
+                return Taken(new.without_past() if is_at_jump else new, result.residual, dt)
+            state = state._replace(scales=step_control.scales_from_rest(state.scales, new.scales))
+            if step_control.is_tiny(state, length) and not is_at_jump:
+                dt = length  # since a shorter step would mostly end before the jump, not cross it
+            else:
+                dt = length * factor
+            is_at_jump = step_control.is_tiny(state, dt)
 
-        One whole step has twice their error. That gives the estimate, and for a scheme of third
-        order the Richardson extrapolation without which its start would spoil the order.
-        """
+    def _scheme_for(self, state: State, length: float, is_adaptive: bool) -> Scheme:
+        """Return the run's scheme, or one that needs no past if that one lacks its own."""
+        scheme = self._scheme
+        is_starting = len(state.nodes) < 2 or state.steps < scheme.first_steps
+        if not scheme.first_steps or (state.has_past_for(length) and not is_starting):
+            return scheme
+        return EULER_HALVES if is_starting and not is_adaptive else ESDIRK4
 
-        def euler(pasts: Sequence[Past], end: float, length: float) -> list[Past]:
-            nodes = _nodes(pasts, BACKWARD_EULER, length, self.scheme.damped_nodes)
-            return self._advance(pasts, nodes, Step(BACKWARD_EULER, end, length, None, True))
+    def _state_after(self, state: State, result: Result, end: float, length: float) -> State:
+        equations = self._solver.equations
+        sizes = equations.norms(equations.deviations(result.x, state.x))
+        if not np.isfinite(sizes).all():
+            raise ConvergenceError("The solution has overflowed. Check the size of the data.")
+        scales = np.maximum(state.scales, sizes)
+        return State(end, result.x, result.nodes, state.steps + 1, scales, state.longest)
 
-        is_compared = tolerance is not None or self.scheme.order > 2
-        whole = euler(pasts, end, length) if is_compared else []
-        halves = euler(pasts, end - length / 2, length / 2)
-        errors = self._errors_of_data(halves, end, length) if tolerance else [0.0] * len(halves)
-        if afresh:  # A field that leaves rest at a jump misses as much of itself in any step.
-            errors = [min(error, past.size) for error, past in zip(errors, pasts, strict=True)]
-        halves = euler(halves, end, length / 2)
-        for index, (field, coarse) in enumerate(zip(self.fields, whole, strict=False)):
-            gap, (last, middle, *older) = halves[index].u - coarse.u, halves[index].stages
-            errors[index] = max(errors[index], field.significant(gap, length))
-            if self.scheme.order > 2:
-                stages = [u := last + gap, middle + gap / 2, *older]
-                halves[index] = halves[index]._replace(u=u, size=field.norm(u), stages=stages)
-        return Trial(halves, errors, order=2)
+    def _relative_error(self, result: Result, scales: FloatArray, length: float) -> float:
+        """Return the largest of the fields' errors over their scales, where it is not round-off."""
+        assert result.errors is not None
+        if self._round_off is None or self._round_off[0] != length:
+            self._round_off = length, self._solver.round_off(result.x)
+        counts = result.errors > self._round_off[1]
+        return float(np.max(result.errors[counts] / scales[counts], initial=0.0))
 
-    def _advance(self, pasts: Sequence[Past], nodes: Sequence[History], step: Step) -> list[Past]:
-        """Predict all the fields, read their conditions at the step's end, and solve for each."""
-        fields = self.fields
-        guesses = [
-            field.predict(values, step.ahead) for field, values in zip(fields, nodes, strict=True)
-        ]
-        self._show([step.extend(past.u, y) for past, y in zip(pasts, guesses, strict=True)])
-        for field in fields:
-            field.equation.read_conditions(step.end)
-            field.equation.subspace.update()
-        if step.scheme.fraction < 1:
-            self._show(guesses)
-            for field in fields:
-                field.equation.read_conditions(step.stage_time)
-
-        def solve(step: Step) -> list[Past]:
-            return list(map(Field.advance, fields, pasts, nodes, repeat(step)))
-
-        if (phase := self._frequency() * step.length) > LARGEST_PHASE:
-            return iterate(fields, partial(solve, step._replace(is_exact=True)), phase)
-        return solve(step)
-
-    def _errors_of_data(self, pasts: Sequence[Past], end: float, length: float) -> list[float]:
-        """Estimate what a stage at a step's middle has missed of the data, by Simpson's rule.
-
-        The other estimates cannot see a jump in the first half of a damped step, nor in the second
-        half of the midpoint rule's. A jump at the very start does no harm, so that is read late.
-        """
-        self._show([past.stages[0] for past in pasts])
-        residuals = []
-        for t in (end - (1 - 1e-6) * length, end - length / 2, end):
-            for field in self.fields:
-                field.equation.read_conditions(t)
-            residuals.append([field.steady_residual(t) for field in self.fields])
-        # The rules differ by length / 6 of this bend, and the stage's matrix is about 2 M / length.
-        return [
-            field.significant(field.linear.inverse(first - 2 * middle + last) / 3, length)
-            for field, first, middle, last in zip(self.fields, *residuals, strict=True)
-        ]
-
-    def _show(self, values: Sequence[FloatArray]) -> None:
-        """Put values into the fields' functions, where the data and the user see them."""
-        for field, array in zip(self.fields, values, strict=True):
-            field.values[:] = array
+    def _norms_at_jump(self, error: FloatArray) -> FloatArray:
+        """Measure an error without the part by which a jump in a given velocity moves the fluid."""
+        return self._solver.equations.norms(self._solver.without_lift(error))
 
 
-def _nodes(pasts: Sequence[Past], scheme: Scheme, length: float, most: int) -> list[History]:
-    """Return the values from which each field's next step is predicted."""
-    histories = (scheme.nodes(past.u, History(past.ages, past.stages)) for past in pasts)
-    return [history.spaced_for(length).newest(most) for history in histories]
+def _failure(state: State, end: float, error: Exception) -> RuntimeError:
+    return RuntimeError(f"The step from t = {state.t:.9g} to t = {end:.9g} failed. {error}")

@@ -16,13 +16,11 @@ from ufl.core.expr import Expr
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.triangulation import cell_of
-from dolfinx_el.parallel import anywhere, largest, ratio, total
+from dolfinx_el.parallel import anywhere, largest, total
 from dolfinx_el.spaces.basis.divergence import Divergence
 from dolfinx_el.spaces.basis.transformation import Layout
 from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.data import Data, Sampler
-
-_ROUND_OFF = 1e-14  # in L²: samples that differ by less from a multiple of others count as one
 
 
 class _Samples(NamedTuple):
@@ -40,44 +38,25 @@ class _Samples(NamedTuple):
     errors: FloatArray
 
 
-class BoundaryData:
-    """Reads the given parameters of a layout, again and again.
-
-    They are homogeneous in the data, though not linear. Most data is constant in time, or a fixed
-    profile with a varying amplitude, and then the last parameters need only be scaled.
-    """
-
-    def __init__(self, layout: Layout) -> None:
-        self._layout, self.given = layout, np.flatnonzero(layout.given)
-        self._last: tuple[Divergence | None, FloatArray, FloatArray] | None = None
-
-    def read(self, bcs: Sequence[DirichletBC], divergence: Divergence | None = None) -> FloatArray:
-        """Return the parameters at `given`. Fluxes must balance in a divergence's closed pieces."""
-        layout, samples = self._layout, _sample(self._layout, bcs)
-        values = np.concatenate([samples.vectors.ravel(), samples.heights])
-        if self._last and self._last[0] is divergence:
-            factor = ratio(layout.triangulation.comm, values, self._last[1], _ROUND_OFF, values)
-            if factor is not None:
-                return factor * self._last[2]
-        data = _parameters(layout, samples, divergence, average_at_vertices=False)[self.given]
-        self._last = divergence, values, data.copy()
-        return data
-
-
 def boundary_parameters(
     layout: Layout,
     bcs: Sequence[DirichletBC],
+    divergence: Divergence | None = None,
     average_at_vertices: bool = False,
     weights: FloatArray | float = 1.0,
 ) -> FloatArray:
     """Return all parameters, of which only the given ones have meaningful values.
 
-    With `average_at_vertices`, data that jumps at a vertex takes its mean there. A velocity's data
-    is multiplied by `weights`, of shape (boundary sides, Gauss points).
+    Args:
+        layout: The parameters.
+        bcs: The conditions.
+        divergence: One in whose closed pieces the fluxes must balance.
+        average_at_vertices: Whether data that jumps at a vertex takes its mean there.
+        weights: Factors of a velocity's data, shape (boundary sides, Gauss points).
     """
     samples = _sample(layout, bcs)
     samples = samples._replace(vectors=weights * samples.vectors)
-    return _parameters(layout, samples, None, average_at_vertices)
+    return _parameters(layout, samples, divergence, average_at_vertices)
 
 
 def _sample(layout: Layout, bcs: Sequence[DirichletBC]) -> _Samples:

@@ -7,7 +7,6 @@ open edge: its given fluxes must then cancel, and its pressure has no level.
 import numpy as np
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray, sum_by_index
-from dolfinx_el.geometry.forest import LocalForest
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
 
 _NEGLIGIBLE_IMBALANCE = 5e-4  # of the sum of inflow and outflow
@@ -78,19 +77,6 @@ class Divergence:
         leaving.ravel()[triangulation.boundary] = 0
         leaving.ravel()[self.open_sides] = -inflows
         return triangulation.edges.sum_at(edges, outward * leaving)
-
-    def correction_among(self, cells: IntArray, outflows: FloatArray) -> FloatArray:
-        """Return a `correction` that stays within some cells, but for their net outflow."""
-        triangulation = self.triangulation
-        edges, outward = triangulation.cell_edges, triangulation.outward
-        sides = (3 * cells[:, None] + np.arange(3)).ravel()
-        faces = triangulation.cell_faces.ravel()
-        sides = sides[np.argsort(faces[sides])]
-        is_shared = np.diff(faces[sides]) == 0
-        tails, heads = sides[:-1][is_shared], sides[1:][is_shared]
-        flows = LocalForest(triangulation.size, cell_of(tails), cell_of(heads)).route(outflows)
-        fluxes = triangulation.edges.sum_at(edges.ravel()[tails], outward.ravel()[tails] * flows)
-        return fluxes + self.correction(outflows + np.sum(fluxes[edges] * outward, axis=1))
 
     def spread(self, outflows: FloatArray) -> FloatArray:
         """Return what `correction` cannot cancel: a closed piece's net outflow, shared by area."""

@@ -9,7 +9,7 @@ from support import bottom, distance, error, left, right, top
 
 import dolfinx_el as el
 
-SCHEMES = ["bdf2", "bdf3", "ndf3", "midpoint"]
+SCHEMES = ["bdf2", "esdirk4", "midpoint"]
 PERIODIC = el.Periodic(left, (1, 0))
 
 
@@ -38,7 +38,9 @@ def test_a_force_switches_on_at_its_own_time_wherever_that_falls_in_a_step(schem
         assert finish(flow, 2.0) == pytest.approx(3 - moment, abs=2e-4)
 
 
-@pytest.mark.parametrize(("scheme", "moment"), [("bdf2", 0.03), ("midpoint", 0.65)])
+@pytest.mark.parametrize(
+    ("scheme", "moment"), [("bdf2", 0.03), ("esdirk4", 0.4), ("midpoint", 0.65)]
+)
 class TestOtherDataThatSwitchesOnBetweenTheStages:
     def test_a_drag(self, scheme, moment):
         time = fem.Constant(mesh := meshes.square(2), 0.0)

@@ -1,6 +1,5 @@
 """Navier–Stokes flow in time: schemes, adaptive steps, the kept factorisation and restarts."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -26,9 +25,9 @@ from support import (
 )
 
 import dolfinx_el as el
-from dolfinx_el.solvers.timestepping.schemes import SCHEMES
+from dolfinx_el.solvers.timestepping import stepper
 
-ORDERS = {"bdf2": 2, "bdf3": 3, "ndf3": 3, "midpoint": 2}
+ORDERS = {"bdf2": 2, "esdirk4": 4, "midpoint": 2}
 
 
 def vortex(x, t=0.0, nu=0.05):
@@ -86,6 +85,22 @@ def test_velocity_pressure_and_force_have_the_schemes_order(scheme, pattern):
         for length in np.resize(pattern, steps):
             flow.dt = 0.48 * length / steps
             flow.step()
+    # A boundary's own acceleration, which sets the pressure, is of second order in every scheme.
+    assert np.all(rates(flows) > np.array([ORDERS[scheme], 2, 2]) - 0.2)
+
+
+@pytest.mark.parametrize("scheme", ORDERS)
+def test_with_steady_boundary_data_pressure_and_force_have_the_whole_order(scheme):
+    def f(x, t):
+        return 0, 9 * np.sin(2 * t) ** 4 * x[0]
+
+    mesh = meshes.square(4)
+    flows = [
+        el.UnsteadyNavierStokesProblem(mesh, f, nu=0.05, dt=0.48 / steps, scheme=scheme)
+        for steps in (24, 48, 96)
+    ]
+    for flow in flows:
+        finish(flow, 0.48)
     assert np.all(rates(flows) > ORDERS[scheme] - 0.2)
 
 
@@ -94,22 +109,27 @@ def test_start_from_a_moving_fluid_keeps_the_order(scheme):
     mesh = meshes.square(4)
     flows = [moving_vortex(mesh, 0.2 / steps, scheme=scheme) for steps in (32, 64, 128)]
     assert [len(finish(flow, 0.2)) for flow in flows] == [32, 64, 128]
-    assert np.all(rates(flows) > ORDERS[scheme] - 0.2)
+    assert np.all(rates(flows) > np.array([ORDERS[scheme], 2, 2]) - 0.2)
 
 
-def test_ndf3_takes_longer_steps_than_bdf3_for_one_error():
-    """Shampine and Reichelt's Table 1 has 26%. A uniform stream has no error but the scheme's."""
+@pytest.mark.parametrize("scheme", ORDERS)
+@pytest.mark.parametrize("dt", [0.03, 0.3])
+def test_a_uniform_stream_on_a_torus_stays_uniform(scheme, dt):
+    """E5 carries weakly damped waves, which a scheme that is not A-stable would amplify."""
+    bcs = [el.Periodic(left, (1, 0)), el.Periodic(bottom, (0, 1))]
+    flow = el.UnsteadyNavierStokesProblem(
+        meshes.square(3), nu=1e-4, dt=dt, element="E5", scheme=scheme, u0=(0.8, 0.6), bcs=bcs
+    )
+    finish(flow, 150 * dt)
+    assert error(flow.u, lambda x: np.array([[0.8], [0.6]])) < 1e-9
 
-    def miss(scheme):
-        bcs = [el.Slip(top), el.Slip(bottom), el.Periodic(left, (1, 0))]
-        flow = el.UnsteadyNavierStokesProblem(
-            mesh, lambda x, t: (5 * t**4, 0), nu=1.0, dt=0.01, bcs=bcs, scheme=scheme
-        )
-        finish(flow, 1.0)
-        return el.flux(flow.u, right) - 1
 
-    mesh = meshes.square(3)
-    assert np.cbrt(miss("bdf3") / miss("ndf3")) == pytest.approx(0.3965 ** (-1 / 3), abs=0.02)
+def test_the_default_scheme_is_esdirk4_only_with_a_tolerance():
+    for tolerance, scheme in (None, "bdf2"), (1e-3, "esdirk4"):
+        mesh = meshes.square(2)
+        flows = [stirred(mesh, 0.1, tolerance=tolerance, **o) for o in ({}, {"scheme": scheme})]
+        assert finish(flows[0], 0.4) == finish(flows[1], 0.4)
+        assert distance(flows[0].u, flows[1].u) == 0
 
 
 @pytest.mark.parametrize(
@@ -141,7 +161,7 @@ def pump(**options):
     return np.array([(t, -1e9 * el.flux(flow.u, left)) for t in flow.run(1.2, progress=False)]).T
 
 
-@pytest.mark.parametrize("scheme", ["bdf2", "bdf3", "ndf3"])
+@pytest.mark.parametrize("scheme", ["bdf2", "esdirk4"])
 def test_a_sudden_pressure_does_not_ring(scheme):
     _, fluxes = pump(scheme=scheme)
     assert fluxes == pytest.approx([0] * 5 + [1] * 7, abs=0.02)
@@ -159,7 +179,7 @@ def test_adaptive_steps_find_a_switch_and_resolve_what_follows():
 @pytest.mark.parametrize("scheme", ORDERS)
 def test_error_follows_the_tolerance(scheme):
     mesh = meshes.square(4)
-    finish(exact := stirred(mesh, 2e-3, scheme="bdf3"), 1.0)
+    finish(exact := stirred(mesh, 1e-2, scheme="esdirk4"), 1.0)
     errors, counts = [], []
     for tolerance in (1e-3, 1e-5):
         times = finish(flow := stirred(mesh, 0.5, scheme=scheme, tolerance=tolerance), 1.0)
@@ -173,7 +193,10 @@ def test_error_follows_the_tolerance(scheme):
 
 def test_rejected_steps_leave_no_trace():
     mesh = meshes.square(4)
-    adaptive, replay = moving_vortex(mesh, 0.2, tolerance=1e-4), moving_vortex(mesh, 1.0)
+    adaptive, replay = (
+        moving_vortex(mesh, 0.2, tolerance=1e-5),
+        moving_vortex(mesh, 1.0, scheme="esdirk4"),
+    )
     times = finish(adaptive, 0.3)
     assert times[0] < 0.1
     for t in times:
@@ -282,7 +305,7 @@ def test_a_step_that_shrinks_without_being_rejected_collapses_too():
 
 
 @pytest.mark.parametrize("scheme", ["bdf2", "midpoint"])
-def test_a_pressure_that_is_read_late_is_the_one_that_was_held_all_along(scheme):
+def test_a_failed_step_leaves_the_pressure_that_a_form_holds(scheme):
     mesh = meshes.square(3)
     early, late = (stirred(mesh, 0.05, scheme=scheme) for _ in range(2))
     held = fem.form(early.p**2 * ufl.dx)  # which reads it without asking the flow
@@ -396,7 +419,7 @@ def test_an_earlier_stage_that_the_user_overwrites_counts_as_if_it_had_been_rest
 
 @pytest.mark.parametrize("owners", meshes.PARTITIONS.values(), ids=list(meshes.PARTITIONS))
 def test_ghosts_equal_their_owners_on_every_rank_so_a_scatter_overwrites_nothing(owners):
-    flow = stirred(meshes.square(5, owners=owners), 0.1, element="EQ", scheme="bdf3")
+    flow = stirred(meshes.square(5, owners=owners), 0.1, element="EQ", scheme="esdirk4")
     for _ in flow.run(0.8, progress=False):
         before = flow.u.x.array.copy()
         flow.u.x.scatter_forward()
@@ -428,7 +451,7 @@ def test_a_run_that_is_not_iterated_over_says_so():
 
 
 @pytest.mark.parametrize(
-    "options", [{"scheme": "rk4"}, {"tolerance": 0}, {"tolerance": -1}, {"tolerance": np.nan}]
+    "options", [{"scheme": "bdf3"}, {"tolerance": 0}, {"tolerance": -1}, {"tolerance": np.nan}]
 )
 def test_bad_schemes_and_tolerances(options):
     with pytest.raises(ValueError, match=next(iter(options))):
@@ -496,7 +519,9 @@ def test_resumed_run_equals_an_unbroken_one(folder, scheme, options):
     resumed = moving_vortex(other_mesh, 0.05, scheme=scheme, **options)
     el.read_checkpoint(folder / "flow.checkpoint", resumed)
     ours, theirs = ([*probe(run), *finish(run, 0.6), *probe(run)] for run in (resumed, flow))
-    assert ours == pytest.approx(theirs, rel=1e-9)
+    assert ours[:3] == pytest.approx(theirs[:3], rel=1e-10)
+    # Each run has its own LU, so they agree only as far as their solves do.
+    assert ours == pytest.approx(theirs, abs=options.get("tolerance", 1e-4) / 10)
 
 
 @pytest.mark.parametrize("owners", ["scattered", "idle first rank"])
@@ -534,36 +559,12 @@ def test_an_inflow_that_is_predicted_almost_exactly_is_met_alike_on_any_ranks(fr
     for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
         mesh = meshes.square(5, comm=comm, owners=meshes.PARTITIONS["scattered"])
         flow = el.UnsteadyNavierStokesProblem(
-            mesh, nu=0.05, dt=0.02, bcs=bcs, u0=inflow, scheme="bdf3", element="E3"
+            mesh, nu=0.05, dt=0.02, bcs=bcs, u0=inflow, scheme="esdirk4", element="E3"
         )
         finish(flow, 0.6)
         assert el.flux(flow.u, right) == pytest.approx(2 / 3 * np.cos(0.6 * frequency), abs=1e-14)
         answers.append(probe(flow))
     assert answers[0] == pytest.approx(answers[1], rel=0, abs=1e-9)
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_a_fixed_profile_gives_the_flow_that_any_other_data_would(seed, monkeypatch):
-    """Its lifts are multiples of one another. In between, this one bends and enters at a slant."""
-    rng, element = np.random.default_rng(seed), ["EL", "EQ", "E3", "E5"][seed]
-    frequency, bend = rng.uniform(2, 5), rng.uniform(0.5, 1)
-
-    def inflow(x, t):
-        change, profile = bend * (0.25 < t < 0.35), 4 * x[1] * (1 - x[1])
-        return np.sin(frequency * t) * profile * [1 + change * x[1], change + 0 * x[1]]
-
-    def history():
-        bcs = [el.Velocity(left, inflow), el.Traction(right)]
-        flow = el.UnsteadyNavierStokesProblem(
-            mesh, nu=0.05, dt=0.02, bcs=bcs, scheme="ndf3", element=element
-        )
-        return np.array([probe(flow) for _ in flow.run(0.6, progress=False)])
-
-    mesh = meshes.square(3, seed)
-    scaled = history()
-    for module in ("solvers.timestepping.lagged_lu", "spaces.basis.boundary_data"):
-        monkeypatch.setattr(f"dolfinx_el.{module}.ratio", lambda *_: None)
-    assert scaled == pytest.approx(history(), rel=0, abs=1e-9)
 
 
 def test_an_inlet_that_is_square_again_leaves_no_slant_behind():
@@ -578,9 +579,8 @@ def test_an_inlet_that_is_square_again_leaves_no_slant_behind():
     assert flow.force(left) == pytest.approx(steady.force(left), abs=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("scheme", "dt"), [("bdf2", 0.1), ("bdf3", 0.02), ("ndf3", 0.02), ("ndf3", 0.1)]
-)
+@pytest.mark.parametrize("scheme", ["bdf2", "esdirk4"])
+@pytest.mark.parametrize("dt", [0.02, 0.1])
 @pytest.mark.parametrize("element", ["EL", "E3", "E5"])
 def test_loose_solves_add_little_to_the_schemes_error(element, scheme, dt, monkeypatch):
     def final(dt):
@@ -589,18 +589,16 @@ def test_loose_solves_add_little_to_the_schemes_error(element, scheme, dt, monke
 
     mesh = meshes.square(3)
     loose = final(dt)
-    monkeypatch.setitem(SCHEMES, scheme, replace(SCHEMES[scheme], loosest=0))
+    monkeypatch.setattr(stepper, "_FIXED_STEP_TOLERANCE", 1e-12)
     tight, finer = final(dt), final(dt / 4)
     assert 0 < distance(loose, tight) < 0.1 * distance(tight, finer)
 
 
-@pytest.mark.parametrize(
-    ("name", "saved_by"), [("vortex_version_1", "midpoint"), ("vortex_optional_names", "bdf3")]
-)
-def test_kept_checkpoints_of_a_run_still_resume(name, saved_by):
+@pytest.mark.parametrize("name", ["vortex_version_1", "vortex_optional_names"])
+def test_kept_checkpoints_of_a_run_still_resume(name):
     """The files hold `moving_vortex(meshes.plain_square(2), 0.05)` at t = 0.2.
 
-    They must never be written anew. The first release wrote the first, and had only one scheme.
+    They must never be written anew. Release 0.1 wrote the first, and 0.2 the second with BDF3.
     """
     mesh = meshes.plain_square(2)
     for scheme in ORDERS:
@@ -609,8 +607,6 @@ def test_kept_checkpoints_of_a_run_still_resume(name, saved_by):
         el.read_checkpoint(DATA / f"{name}.checkpoint", state)
         resumed.clock = state.clock
         assert [len(finish(flow, 0.3)) for flow in (fresh, resumed)] == [6, 2]
-        if scheme == saved_by:
-            assert max(distance(fresh.u, resumed.u), distance(fresh.p, resumed.p)) < 1e-10
         assert distance(fresh.u, resumed.u) < 5e-3
 
 
@@ -625,11 +621,40 @@ def warm_vortex():
     return moving_vortex(mesh, 0.05, element="E3", **options), T
 
 
-def test_kept_checkpoint_with_a_scalar_still_resumes(monkeypatch):
+def test_kept_checkpoint_with_a_scalar_still_resumes():
     """Release 0.3 wrote the file, from `warm_vortex` at t = 0.2. It must never be written anew."""
-    # The fresh run must stop its solves where the run that wrote the file did.
-    monkeypatch.setattr("dolfinx_el.problems.unsteady._SOLVE_TOLERANCES", (0.02, 0.02))
     (fresh, T), (resumed, resumed_T) = warm_vortex(), warm_vortex()
     el.read_checkpoint(DATA / "warm_vortex.checkpoint", resumed)
-    assert [len(finish(flow, 0.3)) for flow in (fresh, resumed)] == [6, 2]
-    assert max(map(distance, (fresh.u, fresh.p, T), (resumed.u, resumed.p, resumed_T))) < 1e-9
+    assert resumed.t == 0.2
+    for until, steps in (0.2, [4, 0]), (0.3, [2, 2]):
+        assert [len(finish(flow, until)) for flow in (fresh, resumed)] == steps
+        gaps = map(distance, (fresh.u, fresh.p, T), (resumed.u, resumed.p, resumed_T))
+        assert np.all(np.array([*gaps]) < [2e-3, 2e-2, 2e-3])  # the error of steps this long
+
+
+def test_a_checkpoint_holds_no_counter_of_the_solver():
+    flow = moving_vortex(meshes.square(2), 0.05)
+    finish(flow, 0.2)
+    names = {name.removeprefix("optional ").rstrip(" 01") for name in flow.clock}
+    assert names == {"time", "steps", "stage", "age", "dt", "longest", "scale"}
+
+
+def test_a_run_goes_on_on_another_mesh():
+    def run(mesh, t0, u0, initial):
+        T = el.Scalar(mesh, 0.1, values=[(left, 1.0)], initial=initial)
+        bcs = [el.Velocity(everywhere, vortex), el.Slip(top), el.Slip(bottom)]
+        options = {"element": "E3", "scheme": "esdirk4", "scalars": [T]}
+        flow = el.UnsteadyNavierStokesProblem(
+            mesh, nu=0.05, dt=0.05, t0=t0, bcs=bcs, u0=u0, **options
+        )
+        finish(flow, t0 + 0.1)
+        return flow.u, T
+
+    first = run(meshes.square(5), 0.0, vortex, lambda x: 1 - x[0] ** 2)
+    u, T = run(meshes.square(6, seed=3), 0.1, *first)
+    _, unmoved = run(first[0].function_space.mesh, 0.1, *first)
+    points = np.random.default_rng(0).random((10, 2))
+    assert error(u, lambda x: vortex(x, 0.2)) < 1e-3
+    np.testing.assert_allclose(el.evaluate(T, points), el.evaluate(unmoved, points), atol=2e-3)
+    with pytest.raises(ValueError, match="must be a scalar"):
+        el.Scalar(meshes.square(2), initial=u)

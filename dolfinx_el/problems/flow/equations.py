@@ -1,0 +1,71 @@
+"""A flow's equations: the momentum's and each scalar's, as one system M x′ + R(x, t) = 0."""
+
+from collections.abc import Sequence
+
+from dolfinx import fem
+
+from dolfinx_el.arrays import FloatArray
+from dolfinx_el.problems.flow.momentum import Momentum
+from dolfinx_el.problems.scalars.scalar import Scalar, warn_of_forgotten
+from dolfinx_el.problems.scalars.transport import ScalarTransport
+from dolfinx_el.snapshot import Snapshot, may_differ
+from dolfinx_el.solvers.equations.equations import Equations
+
+
+class FlowEquations(Equations):
+    """That system, with the reading of its data.
+
+    Args:
+        momentum: The velocity's equation.
+        scalars: The other unknowns.
+        time: The Constant that is to hold the time, unless the flow is steady.
+    """
+
+    def __init__(
+        self, momentum: Momentum, scalars: Sequence[Scalar], time: fem.Constant | None = None
+    ) -> None:
+        t = None if time is None else float(time)
+        self.momentum = momentum
+        self.transports = [ScalarTransport(T, momentum, scalars, t) for T in scalars]
+        super().__init__([momentum, *self.transports])
+        self._time = time
+        self._conditions: Snapshot | None = None  # their values, as the subspace last read them
+        self._pressure = fem.Function(momentum.u.function_space.pressures)
+        data = momentum.data.f, momentum.data.nu, momentum.boundary.values()
+        forms = [field.form for field in self.transports]
+        warn_of_forgotten(scalars, data, forms, momentum.terms.form if momentum.terms else None)
+
+    def read(self, t: float | None, x: FloatArray, conditions: bool = True) -> None:
+        """Read all the data at a time, which is None in a steady flow.
+
+        Args:
+            t: The time.
+            x: The values that the data sees.
+            conditions: Whether the subspace is to take the boundary's values too.
+        """
+        if self._time is not None:
+            self._time.value = t
+        self.assign(x)
+        self._read_boundary(t, conditions)
+        self.momentum.read(t)
+        for transport in self.transports:
+            transport.read(t)
+
+    def pressure(self, residual: FloatArray) -> FloatArray:
+        """Return the DOFs of the pair's own pressure, from a local residual."""
+        subspace = self.momentum.subspace
+        subspace.recover_pressure(subspace.assemble(self.split(residual)[0]), self._pressure)
+        return self._pressure.x.array.copy()
+
+    def _read_boundary(self, t: float | None, conditions: bool) -> None:
+        momentum = self.momentum
+        momentum.boundary.update(t)
+        values = momentum.boundary.essential_values()
+        if not may_differ(self.comm, self._conditions, values):
+            return
+        self._conditions = None
+        if momentum.convection:
+            momentum.convection.inflow.update()
+        if conditions:
+            momentum.subspace.update()
+            self._conditions = Snapshot(values)
