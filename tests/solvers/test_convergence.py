@@ -231,12 +231,15 @@ def test_a_surface_stress_that_follows_a_temperature_drives_a_layer():
 
 
 def test_a_fixed_step_whose_solve_fails_is_taken_as_two_halves():
-    """T′ = T² has no backward Euler step of 0.3 from T = 1, nor a BDF2 step of 0.2 near 0.6."""
+    """From T = 1, T′ = T² has no backward Euler step of 0.3, and no solution beyond t = 1."""
     T = el.Scalar(mesh := meshes.square(2), initial=1.0, degree=1)
     T.source = T * T
     flow = el.UnsteadyNavierStokesProblem(mesh, nu=1.0, dt=0.6, scalars=[T])
     assert finish(flow, 0.6) == [0.6]
-    assert 2.5 < el.evaluate(T, (0.5, 0.5)) < 4
+    halves = el.Scalar(mesh, initial=1.0, degree=1)
+    halves.source = halves * halves
+    finish(el.UnsteadyNavierStokesProblem(mesh, nu=1.0, dt=0.3, scalars=[halves]), 0.6)
+    assert distance(T, halves) < 1e-5
     with pytest.raises(RuntimeError, match=r"from t = 0\.6 to t = 1\.2 failed"):
         flow.step()
     assert flow.t == 0.6

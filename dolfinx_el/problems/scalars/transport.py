@@ -111,6 +111,11 @@ class ScalarTransport(Field):
         if not self._kappa_is_unknown:  # or else only a solution need make it positive
             self.require_positive_diffusivity()
 
+    def require_usable(self) -> None:
+        """Refuse a solution at which the diffusivity is negative."""
+        if self._kappa_is_unknown:
+            self.require_positive_diffusivity()
+
     def require_positive_diffusivity(self) -> None:
         """Raise ValueError unless it is positive, or in time at least zero."""
         lowest = self._coefficients[0].lowest()
@@ -144,8 +149,6 @@ class ScalarTransport(Field):
 
     def record_solution(self) -> None:
         """Have `scalar.flux` refer to the functions and the data as they are now."""
-        if self._kappa_is_unknown:
-            self.require_positive_diffusivity()
         self.scalar._flux = self.flux
         self._solved = Snapshot(self.form)
 

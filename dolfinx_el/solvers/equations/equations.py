@@ -60,6 +60,12 @@ class Equations:
             field.shift.value = shift
             field.follow_unknowns()
 
+    def require_usable(self, x: FloatArray) -> None:
+        """Raise ValueError if x is no solution to accept, as with a negative diffusivity."""
+        self.assign(x)
+        for field in self.fields:
+            field.require_usable()
+
     def residual(self, x: FloatArray, shift: float = 0.0) -> FloatArray:
         """Return σ M x + N(x) as a local vector, or raise as `move_to` does."""
         self.move_to(x, shift)

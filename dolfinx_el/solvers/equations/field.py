@@ -77,6 +77,9 @@ class Field(ABC):
     def follow_unknowns(self) -> None:  # noqa: B027  (most fields have no such data)
         """Sample again any data that holds the unknowns, or raise ValueError if it is unusable."""
 
+    def require_usable(self) -> None:  # noqa: B027
+        """Raise ValueError if data that holds the unknowns is unusable at a solution."""
+
     @property
     def penalty_scale(self) -> float:
         """The factor of the penalty."""

@@ -81,6 +81,7 @@ class Newton:
         self._needs_edges = applies_once(self.solver.getKSP())
         self.lu = LaggedLU(equations, self._options, self.solver.getKSP())
 
+    @np.errstate(over="ignore", invalid="ignore")  # which fails an iterate
     def solve(self, stage: Stage, guess: FloatArray) -> Root:
         """Return the solution, from a guess that need not meet the conditions.
 

@@ -15,7 +15,7 @@ from dolfinx_el.solvers.implicit.convergence import Accuracy
 from dolfinx_el.solvers.implicit.defect_correction import correct_defects
 from dolfinx_el.solvers.implicit.lagged_lu import BlockLU, LaggedLU
 from dolfinx_el.solvers.implicit.newton import Newton
-from dolfinx_el.solvers.implicit.stage import ROUND_OFF, Iterate, Root, Stage
+from dolfinx_el.solvers.implicit.stage import ROUND_OFF, ConvergenceError, Iterate, Root, Stage
 from dolfinx_el.solvers.petsc.options import LU, SHARED_LU, Options, Settings
 
 _COST = 10  # of assembling and factorising, in iterations
@@ -55,6 +55,7 @@ class StageSolver:
             self._shift = 0.0
         self._iterations.append(0)
 
+    @np.errstate(over="ignore", invalid="ignore")  # which fails an iterate
     def solve(
         self, stage: Stage, guess: FloatArray, fallback: FloatArray, accuracy: Accuracy
     ) -> Root:
@@ -86,6 +87,10 @@ class StageSolver:
             self._shift = 0.0
             root = self._newton.solve(stage, fallback)
             self._adopt(self._newton.lu, stage)
+        try:
+            self.equations.require_usable(root.x)
+        except ValueError as error:
+            raise ConvergenceError(str(error)) from error
         return root
 
     @property

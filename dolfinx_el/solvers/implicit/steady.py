@@ -56,7 +56,8 @@ class SteadySolver:
                     with suppress(ConvergenceError):
                         _solve(newton)
             residuals = [_solve(newton) for newton in self.newtons]
-        except RuntimeError:
+            equations.require_usable(equations.values())
+        except (RuntimeError, ValueError):
             equations.assign(guess)
             raise
         return residuals[0]

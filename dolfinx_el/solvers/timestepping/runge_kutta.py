@@ -20,7 +20,7 @@ from dolfinx_el.solvers.implicit.stage import Root, Stage
 from dolfinx_el.solvers.timestepping.scheme import Result, Step, after
 from dolfinx_el.solvers.timestepping.state import Node, State, interpolate
 
-_WITHOUT_PAST = 1e-10  # the tolerance of solves whose guess is no guide to the step's error
+_WITHOUT_PAST = 1e-12  # the tolerance of solves whose guess is no guide to the step's error
 # The factor of `_error_at_jump`. With it, that is at least a fifth of a jump's true error wherever
 # the jump falls, and lies below the embedded estimate in all steps that resolve the solution.
 _AT_JUMP = 3.0
@@ -112,7 +112,7 @@ class RungeKutta:
         accuracy = Accuracy(
             min(_WITHOUT_PAST, step.accuracy.tolerance), scales=step.accuracy.scales
         )
-        for _ in range(max(self.error_order - 1, 1)):
+        for _ in range(max(self.error_order - 1, 2)):
             root = _solve(step, t, guess, shift, base, extra, accuracy)
             guess = root.x
         return root
@@ -127,7 +127,8 @@ class RungeKutta:
 
         def size(weights: FloatArray) -> FloatArray:
             assert step.measure
-            return step.measure(combine(step.length * weights, parts))
+            norm = np.linalg.norm(weights)  # so that all carry the same round-off
+            return norm * step.measure(combine(step.length / norm * weights, parts))
 
         third = np.hypot(*map(size, self._third_differences))
         second = size(self._second_difference)

@@ -21,6 +21,12 @@ _AT_A_JUMP = 1e-4
 _COLLAPSED = 1e-12
 
 
+def relative_error(errors: FloatArray, scales: FloatArray) -> float:
+    """Return the largest of the fields' errors over their scales."""
+    with np.errstate(divide="ignore"):
+        return float(np.max(errors[errors > 0] / scales[errors > 0], initial=0.0))
+
+
 def factor(excess: float, order: int, growth: float) -> float:
     """Return by what to multiply a step whose error is some multiple of the tolerance."""
     ideal = (_AIM / max(excess, 1e-30)) ** (1 / order)

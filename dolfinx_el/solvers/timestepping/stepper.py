@@ -1,5 +1,6 @@
 """One time step, from a state to the next: of a given length, or as long as a tolerance allows."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,6 @@ from dolfinx_el.solvers.implicit.convergence import Accuracy
 from dolfinx_el.solvers.implicit.stage import ConvergenceError
 from dolfinx_el.solvers.implicit.stages import StageSolver
 from dolfinx_el.solvers.timestepping import step_control
-from dolfinx_el.solvers.timestepping.blow_up import BlowUpMonitor
 from dolfinx_el.solvers.timestepping.multistep import BDF2, Midpoint
 from dolfinx_el.solvers.timestepping.runge_kutta import ESDIRK4, EULER_HALVES
 from dolfinx_el.solvers.timestepping.scheme import Evolution, Result, Scheme, Step
@@ -21,6 +21,9 @@ SCHEMES: dict[str, Scheme] = {"bdf2": BDF2(), "esdirk4": ESDIRK4, "midpoint": Mi
 # of any tolerance. More saves iterations, but adds to the scheme's error.
 _SOLVE_FRACTION = 0.01
 _FIXED_STEP_TOLERANCE = 1e-6  # of a field's size: the most that a solve leaves in a fixed step
+# A step's error counts as round-off up to this many times a stage's. In fluids at rest it was
+# measured at up to 0.7 times. With too little the steps collapse, and too much hides real errors.
+_AMPLIFICATION = 4
 _MOST_HALVINGS = 10  # of a fixed step that fails
 
 
@@ -33,7 +36,7 @@ class Taken(NamedTuple):
 
 
 class Stepper:
-    """Takes steps of a scheme. What it keeps between them only saves time, or words a warning.
+    """Takes steps of a scheme. What it keeps between them only saves time.
 
     Args:
         data: The source of the equations' data and of their pressure.
@@ -48,7 +51,6 @@ class Stepper:
         self._data = data
         self._solver = solver
         self._scheme = SCHEMES[scheme]
-        self._monitor = BlowUpMonitor(solver)
         self._round_off: tuple[float, FloatArray] | None = None  # a length, and that of its steps
 
     def step(self, state: State, dt: float, tolerance: float | None, until: float) -> Taken:
@@ -64,21 +66,26 @@ class Stepper:
             new, residual = self._fixed_step(state, end, length, _MOST_HALVINGS)
         except (RuntimeError, ValueError) as error:
             raise _failure(state, end, error) from error
-        self._monitor.observe(state, new)
         return Taken(new, residual, dt)
 
     def _fixed_step(
         self, state: State, end: float, length: float, halvings: int
     ) -> tuple[State, FloatArray | None]:
-        """Take a step whole, or if a solve fails, as two halves."""
-        scheme = self._scheme_for(state, length, is_adaptive=False)
+        """Take a step whole, or if a solve fails, as two halves.
+
+        The shortest steps are those of backward Euler, whose stages do not overshoot a jump.
+        """
+        scheme = self._scheme_for(state, length, is_adaptive=False) if halvings else EULER_HALVES
         accuracy = Accuracy(_FIXED_STEP_TOLERANCE, _SOLVE_FRACTION, state.scales)
         try:
             self._solver.start_step()
             result = scheme.take(Step(self._data, self._solver, state, end, length, accuracy, None))
-        except ConvergenceError:
+        except ConvergenceError as error:
             if not halvings:
-                raise
+                raise ConvergenceError(
+                    f"The solution seems to blow up by t = {end:.6g}, since even a step of "
+                    f"{length:.3g} fails there. {error}"
+                ) from error
         else:
             return self._state_after(state, result, end, length), result.residual
         middle, _ = self._fixed_step(state, end - length / 2, length / 2, halvings - 1)
@@ -94,7 +101,7 @@ class Stepper:
             start = state.without_past() if is_at_jump else state
             scheme = self._scheme_for(start, length, is_adaptive=True)
             accuracy = Accuracy(_SOLVE_FRACTION * tolerance, _SOLVE_FRACTION, state.scales)
-            measure = self._norms_at_jump if is_at_jump else self._solver.equations.norms
+            measure = partial(self._measure, state.x, length, is_at_jump)
             step = Step(self._data, self._solver, start, end, length, accuracy, measure)
             try:
                 self._solver.start_step()
@@ -106,7 +113,8 @@ class Stepper:
                 continue
 
             new = self._state_after(state, result, end, length)
-            excess = self._relative_error(result, new.scales, length) / tolerance
+            assert result.errors is not None
+            excess = step_control.relative_error(result.errors, new.scales) / tolerance
             factor = step_control.factor(excess, scheme.error_order, self._scheme.growth)
             if excess <= 1:
                 dt = max(dt, length * factor) if factor >= 1 else length * factor
@@ -134,17 +142,18 @@ class Stepper:
         scales = np.maximum(state.scales, sizes)
         return State(end, result.x, result.nodes, state.steps + 1, scales, state.longest)
 
-    def _relative_error(self, result: Result, scales: FloatArray, length: float) -> float:
-        """Return the largest of the fields' errors over their scales, where it is not round-off."""
-        assert result.errors is not None
-        if self._round_off is None or self._round_off[0] != length:
-            self._round_off = length, self._solver.round_off(result.x)
-        counts = result.errors > self._round_off[1]
-        return float(np.max(result.errors[counts] / scales[counts], initial=0.0))
+    def _measure(
+        self, x: FloatArray, length: float, is_at_jump: bool, error: FloatArray
+    ) -> FloatArray:
+        """Return each field's norm of a step's error, or 0 if that is round-off.
 
-    def _norms_at_jump(self, error: FloatArray) -> FloatArray:
-        """Measure an error without the part by which a jump in a given velocity moves the fluid."""
-        return self._solver.equations.norms(self._solver.without_lift(error))
+        At a jump, this leaves out the part by which a given velocity's own jump moves the fluid.
+        """
+        solver = self._solver
+        if self._round_off is None or self._round_off[0] != length:
+            self._round_off = length, _AMPLIFICATION * solver.round_off(x)
+        norms = solver.equations.norms(solver.without_lift(error) if is_at_jump else error)
+        return norms * (norms > self._round_off[1])
 
 
 def _failure(state: State, end: float, error: Exception) -> RuntimeError:

@@ -28,6 +28,8 @@ import dolfinx_el as el
 from dolfinx_el.solvers.timestepping import stepper
 
 ORDERS = {"bdf2": 2, "esdirk4": 4, "midpoint": 2}
+# The upwind term has a kink where the flow through an edge turns, which hides the fourth order.
+SMOOTH = {"bdf2": {}, "esdirk4": {"convection": "rotational"}, "midpoint": {}}
 
 
 def vortex(x, t=0.0, nu=0.05):
@@ -81,7 +83,7 @@ def rates(flows):
 def test_velocity_pressure_and_force_have_the_schemes_order(scheme, pattern):
     mesh, flows = meshes.square(4), []
     for steps in (24, 48, 96):
-        flows.append(flow := stirred(mesh, 1.0, scheme=scheme))
+        flows.append(flow := stirred(mesh, 1.0, scheme=scheme, **SMOOTH[scheme]))
         for length in np.resize(pattern, steps):
             flow.dt = 0.48 * length / steps
             flow.step()
@@ -107,7 +109,9 @@ def test_with_steady_boundary_data_pressure_and_force_have_the_whole_order(schem
 @pytest.mark.parametrize("scheme", ORDERS)
 def test_start_from_a_moving_fluid_keeps_the_order(scheme):
     mesh = meshes.square(4)
-    flows = [moving_vortex(mesh, 0.2 / steps, scheme=scheme) for steps in (32, 64, 128)]
+    flows = [
+        moving_vortex(mesh, 0.2 / steps, scheme=scheme, **SMOOTH[scheme]) for steps in (32, 64, 128)
+    ]
     assert [len(finish(flow, 0.2)) for flow in flows] == [32, 64, 128]
     assert np.all(rates(flows) > np.array([ORDERS[scheme], 2, 2]) - 0.2)
 
@@ -179,10 +183,11 @@ def test_adaptive_steps_find_a_switch_and_resolve_what_follows():
 @pytest.mark.parametrize("scheme", ORDERS)
 def test_error_follows_the_tolerance(scheme):
     mesh = meshes.square(4)
-    finish(exact := stirred(mesh, 1e-2, scheme="esdirk4"), 1.0)
+    finish(exact := stirred(mesh, 1e-2, scheme="esdirk4", **SMOOTH[scheme]), 1.0)
     errors, counts = [], []
     for tolerance in (1e-3, 1e-5):
-        times = finish(flow := stirred(mesh, 0.5, scheme=scheme, tolerance=tolerance), 1.0)
+        flow = stirred(mesh, 0.5, scheme=scheme, tolerance=tolerance, **SMOOTH[scheme])
+        times = finish(flow, 1.0)
         assert times[-1] == flow.t == 1.0
         errors.append(distance(exact.u, flow.u))
         counts.append(len(times))
@@ -263,17 +268,16 @@ def test_eddies_leave_through_an_outflow_without_feeding_on_it():
         return max(error(flow.u) for _ in flow.run(1.2, progress=False)) / start
 
     assert growth(None) < 1
-    with pytest.warns(UserWarning, match="blow up"):
-        assert growth(False) > 2
+    with pytest.raises(RuntimeError, match="blow up"):
+        growth(False)
 
 
-def test_fixed_steps_warn_of_a_flow_that_blows_up():
+def test_fixed_steps_stop_at_a_flow_that_blows_up():
     """Fluid enters by an open side that does not resist it."""
     bcs = [el.Traction(left, (1, 0), backflow=False), el.Traction(right, backflow=False)]
     flow = el.UnsteadyNavierStokesProblem(meshes.square(6), nu=1e-4, dt=0.1, bcs=bcs)
-    with pytest.warns(UserWarning, match="seems to blow up by t = ") as seen:
+    with pytest.raises(RuntimeError, match="seems to blow up by t = "):
         finish(flow, 5.0)
-    assert [w.filename for w in seen if "seems to" in str(w.message)] == [__file__]
 
 
 @pytest.mark.filterwarnings("error")
@@ -629,7 +633,9 @@ def test_kept_checkpoint_with_a_scalar_still_resumes():
     for until, steps in (0.2, [4, 0]), (0.3, [2, 2]):
         assert [len(finish(flow, until)) for flow in (fresh, resumed)] == steps
         gaps = map(distance, (fresh.u, fresh.p, T), (resumed.u, resumed.p, resumed_T))
-        assert np.all(np.array([*gaps]) < [2e-3, 2e-2, 2e-3])  # the error of steps this long
+        assert np.all(
+            np.array([*gaps]) < [5e-3, 2e-2, 5e-3]
+        )  # the scheme's error, as in the test above
 
 
 def test_a_checkpoint_holds_no_counter_of_the_solver():
@@ -641,7 +647,7 @@ def test_a_checkpoint_holds_no_counter_of_the_solver():
 
 def test_a_run_goes_on_on_another_mesh():
     def run(mesh, t0, u0, initial):
-        T = el.Scalar(mesh, 0.1, values=[(left, 1.0)], initial=initial)
+        T = el.Scalar(mesh, 0.1, values=[(left, 1.0)], initial=initial, degree=4)
         bcs = [el.Velocity(everywhere, vortex), el.Slip(top), el.Slip(bottom)]
         options = {"element": "E3", "scheme": "esdirk4", "scalars": [T]}
         flow = el.UnsteadyNavierStokesProblem(
