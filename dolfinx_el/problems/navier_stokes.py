@@ -36,8 +36,9 @@ from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.function_space import functionspace
 from dolfinx_el.spaces.transfer import interpolate_from_any_mesh
 
-# If only the convection is nonlinear, a full Newton step that raises the residual a little is often
-# right, and one that raises it a lot is a cue for continuation. A line search would only creep.
+# A full Newton step that raises the residual a little is often right, and one that raises it a lot
+# is a cue for continuation. A line search would only creep. But a larger viscosity need not tame a
+# user's nonlinear terms, so with those the line search stays.
 _FULL_STEPS = {"snes_linesearch_type": "basic", "snes_max_it": 20, "snes_divergence_tolerance": 100}
 
 
@@ -156,7 +157,7 @@ class NavierStokesProblem(Forces):
 
     def _create_solver(self) -> SteadySolver:
         terms = self._equations.momentum.terms
-        is_plain = not self.scalars and (terms is None or terms.is_linear)
+        is_plain = terms is None or terms.is_linear
         return SteadySolver(self._equations, *self._settings, _FULL_STEPS if is_plain else {})
 
     def _require_fixed_velocities(self) -> None:

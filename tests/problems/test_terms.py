@@ -223,7 +223,7 @@ def test_a_run_with_terms_restarts_on_other_ranks(folder):
     other = driven(meshes.square(3, comm=MPI.COMM_SELF), 0.05, nu=0.01, terms=thinning_terms)
     el.read_checkpoint(folder / "flow.checkpoint", other)
     ours, theirs = ([*run.run(0.5, progress=False), *run.force(top)] for run in (flow, other))
-    assert ours == pytest.approx(theirs, abs=1e-6)  # what a solve may leave
+    assert ours == pytest.approx(theirs, abs=1e-5)  # what a solve may leave
 
 
 @pytest.mark.parametrize("kind", [el.StokesProblem, el.NavierStokesProblem, el.StokesEigenproblem])

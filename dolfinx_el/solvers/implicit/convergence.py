@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_el.arrays import FloatArray
+from dolfinx_el.arrays import BoolArray, FloatArray
 from dolfinx_el.solvers.implicit.stage import Iterate, Stage
 
-_SLOW = 0.5  # a rate above this gives no estimate of the error, and may be due to round-off
+SLOW = 0.5  # a rate above this gives no estimate of the error, and may be due to round-off
 _TIGHTEST = 1e-11  # of a field's size: no solve aims lower unless its tolerance does
 _NEGLIGIBLE = 1e-14  # of a correction: a solution that is smaller still counts as being this large
 _WINDOW = 3  # iterations over which progress is judged, since single ones are erratic
@@ -77,10 +77,12 @@ class Convergence:
         self._residuals.append(norms)
         if not np.isfinite(norms).all():
             return False
-        if len(self._residuals) > 1:
-            stagnates = norms > np.maximum(_SLOW * self._residuals[-2], self._residual_noise)
-            if stagnates.any():
-                self.measure_round_off(iterate)
+        # The first correction of one field may well raise another's residual.
+        may_stagnate = len(self._residuals) > min(len(norms), 2)
+        if may_stagnate and np.any(
+            (norms > SLOW * self._residuals[-2]) & ~self._is_explained(norms)
+        ):
+            self.measure_round_off(iterate)
         return True
 
     def add_correction(self, norms: FloatArray) -> None:
@@ -109,9 +111,9 @@ class Convergence:
         return bool(np.all(self._residuals[-1] <= self._residual_noise))
 
     @property
-    def stagnates(self) -> bool:
-        """Whether the last iteration has left most of the residual."""
-        return self._residual_ratio(1) > _SLOW
+    def residual_ratio(self) -> float:
+        """What the last iteration has left of the residual."""
+        return self._residual_ratio(1)
 
     def is_reached(self) -> bool:
         """Return whether the last correction has left an error within the goals."""
@@ -119,9 +121,9 @@ class Convergence:
         rate = self._residual_ratio(1)
         if last > 1:
             rate = max(rate, last / earlier[-1] if earlier and earlier[-1] else 1.0)
-        if earlier and rate <= _SLOW:
-            last = max(last, rate * earlier[-1])  # as the residual says that it should have been
-        return bool(rate <= _SLOW and last * rate <= 1 - rate)
+        if earlier:  # The correction should have fallen only as far as the residual that it is for.
+            last = max(last, earlier[-1] * self._residual_ratio(1, len(self._corrections)))
+        return bool(rate <= SLOW and last * rate <= 1 - rate)
 
     def has_stalled(self, least_gain: float) -> bool:
         """Return whether the last few iterations have each gained less than a factor."""
@@ -132,18 +134,26 @@ class Convergence:
         is_slow = corrections[-1] > max(wanted * corrections[-1 - _WINDOW], 1)
         return is_slow or self._residual_ratio(_WINDOW) > wanted
 
+    def _is_explained(self, norms: FloatArray) -> BoolArray:
+        """Return in which fields the round-off is known, or known to be below a residual."""
+        noise = self._residual_noise
+        return (self._correction_noise > 0) | ((noise > 0) & (norms > noise))
+
     def _relative_corrections(self) -> list[float]:
         """Return each correction over the goal, in the field in which that is largest."""
         return np.max(self._corrections / self.goals, axis=1).tolist()
 
-    def _residual_ratio(self, iterations: int) -> float:
-        """Return what some iterations have left of the residuals that exceed round-off."""
-        counts = self._residuals[-1] > self._residual_noise
-        if not counts.any():
+    def _residual_ratio(self, iterations: int, count: int | None = None) -> float:
+        """Return what some iterations have left of the residuals that exceed round-off.
+
+        They are the last iterations, or the last among the first `count` residuals.
+        """
+        history = np.array(self._residuals[:count])
+        history = history[:, history[-1] > self._residual_noise]
+        if not history.size:
             return 0.0
-        if len(self._residuals) <= iterations:
+        if len(history) <= iterations:
             return 1.0
-        history = np.array(self._residuals)[:, counts]
         relative = np.max(history / history.max(axis=0), axis=1)
         before = relative[-1 - iterations]
         return float(relative[-1] / before) if before else np.inf

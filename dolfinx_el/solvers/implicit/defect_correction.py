@@ -46,7 +46,9 @@ def correct_defects(
     equations = stage.equations
     anderson = Anderson(equations)
     convergence = Convergence(stage, inverse, accuracy)
-    convergence.sizes = equations.norms(equations.deviations(guess.x + first_correction, guess.x))
+    if not np.all(accuracy.scales):
+        corrected = guess.x + first_correction
+        convergence.sizes = equations.norms(equations.deviations(corrected, guess.x))
     convergence.add_iterate(guess)
     iterate, correction = guess, first_correction
     for iteration in range(1, _MOST_ITERATIONS + 1):

@@ -5,6 +5,7 @@ old LU for as long as that pays, then a new one without the terms on the edges, 
 one. So the LU's age affects only the number of GMRES's iterations.
 """
 
+import math
 import weakref
 
 from petsc4py import PETSc
@@ -15,7 +16,7 @@ from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import largest
 from dolfinx_el.solvers.equations.equations import Equations
 from dolfinx_el.solvers.equations.jacobian import Jacobian
-from dolfinx_el.solvers.implicit.convergence import Accuracy, Convergence
+from dolfinx_el.solvers.implicit.convergence import SLOW, Accuracy, Convergence
 from dolfinx_el.solvers.implicit.lagged_lu import LaggedLU
 from dolfinx_el.solvers.implicit.stage import ROUND_OFF, ConvergenceError, Iterate, Root, Stage
 from dolfinx_el.solvers.implicit.weights import EquationWeights
@@ -33,7 +34,11 @@ _DEFAULTS: Settings = {
     "snes_rtol": 1e-10,
     "snes_stol": 0.0,
 }
-_SLOW = 4  # iterations of GMRES. After a solve that takes more, a new LU is the cheaper way
+# An old LU gets this share of GMRES's iterations. It gets none after a step that has left much of
+# the residual, since the Jacobian then changes quickly. More patience would cost more than a new LU.
+_SHARE_IF_OLD = 1 / 3
+_MUCH_LEFT = 0.1
+_MOST_WITHOUT_GAIN = 5  # steps in a row that may fail to find a smaller residual
 _NOT_FINITE = "The residual is not finite: check the data and `terms` for NaN or overflow."
 _Reason = PETSc.SNES.ConvergedReason
 
@@ -64,7 +69,7 @@ class Newton:
         self._options = Options(prefix, {**_DEFAULTS, **(defaults or {})}, settings)
         self._weights = EquationWeights(equations)
         self._change = equations.unknowns.create_vector()
-        self._is_slow = False
+        self._is_outdated = False
 
         me = weakref.proxy(self)  # so that dropping the problem frees it at once
         self.solver = PETSc.SNES().create(equations.comm)
@@ -78,7 +83,8 @@ class Newton:
         with self._options.applied():
             self.solver.setFromOptions()
         self.solver.setConvergenceTest(lambda _, its, norms: me._test(its, norms[2]))
-        self._needs_edges = applies_once(self.solver.getKSP())
+        self._most_iterations = self.solver.getKSP().max_it
+        self._needs_edges = False  # since a new LU without them has been too poor
         self.lu = LaggedLU(equations, self._options, self.solver.getKSP())
 
     @np.errstate(over="ignore", invalid="ignore")  # which fails an iterate
@@ -101,6 +107,7 @@ class Newton:
                 self._recover()
         except RuntimeError:
             self.lu.jacobian = None  # it may be that of a wild iterate
+            self._needs_edges = False
             raise
         snes.setIterationNumber(self._steps)
         self.jacobian = Jacobian(self.equations, self._last.x, stage.shift)
@@ -109,12 +116,13 @@ class Newton:
     def factorise(self, stage: Stage, x: FloatArray, edges: bool) -> None:
         """Give the SNES a new preconditioner."""
         me = weakref.proxy(self)
+        edges = edges or applies_once(self.solver.getKSP())
         self.lu.factorise(x, stage.shift, edges, self._weights.rows)
         self.solver.setJacobian(
             lambda _, change, *__: me._linearise(change), self._operator, self.lu.matrix
         )
         self._is_fresh = True
-        self._is_slow = False
+        self._is_outdated = False
 
     def _start(self, guess: FloatArray) -> Iterate:
         """Return the first iterate: the guess, plus the smoothest change that meets the conditions.
@@ -143,6 +151,7 @@ class Newton:
         self._origin = self._last
         self._trial: tuple[FloatArray, Iterate] = np.zeros_like(self._change.array_r), self._last
         self._has_converged = False
+        self._norms: list[float] = []  # of the residual in this run
         self._change.zeroEntries()
         snes.setErrorIfNotConverged(False)  # our error says more
         with_enough_workspace(snes.getKSP(), self._options, lambda: snes.solve(None, self._change))
@@ -180,7 +189,6 @@ class Newton:
         self._last = iterate
         self._steps += 1
         self._is_fresh = False
-        self._is_slow = self.solver.getKSP().its > _SLOW
         self._step_is_tiny = not equations.exceeds(
             step, self._origin.x - iterate.x, 1e3 * ROUND_OFF
         )
@@ -188,6 +196,7 @@ class Newton:
         convergence.sizes = equations.norms(equations.deviations(iterate.x))
         convergence.add_correction(equations.norms(step))
         convergence.add_iterate(iterate)
+        self._is_outdated = convergence.residual_ratio > _MUCH_LEFT
 
     # The SNES calls the rest.
 
@@ -205,15 +214,16 @@ class Newton:
     def _linearise(self, change: PETSc.Vec) -> None:
         x = self._at(change).x
         self.jacobian = Jacobian(self.equations, x, self._stage.shift)
-        if not self._is_fresh and (self._is_slow or applies_once(self.solver.getKSP())):
+        if not self._is_fresh and (self._is_outdated or applies_once(self.solver.getKSP())):
             self.factorise(self._stage, x, self._needs_edges)
+        share = 1 if self._is_fresh else _SHARE_IF_OLD
+        self.solver.getKSP().max_it = math.ceil(share * self._most_iterations)
 
     def _test(self, iteration: int, norm: float) -> int:
         """Return the SNES's reason to stop at its present iterate, or 0."""
         snes, convergence = self.solver, self._convergence
-        if iteration == 0:
-            self._first_norm = norm
-        else:
+        self._norms.append(norm)
+        if iteration:
             self._step_to(self._at(self._change))
         if iteration or not self._history:
             self._history.append(norm)
@@ -222,13 +232,15 @@ class Newton:
             return _Reason.CONVERGED_FNORM_RELATIVE if norm else _Reason.CONVERGED_FNORM_ABS
         if self._steps >= snes.max_it:
             return _Reason.DIVERGED_MAX_IT
-        if iteration and convergence.stagnates and self._step_is_tiny:
+        if iteration and convergence.residual_ratio > SLOW and self._step_is_tiny:
             return _Reason.CONVERGED_ITS  # the step is lost in the change from the origin
         if iteration and self._weights.rebalance(self._stage, self._last):
             self.lu.jacobian = None
             return _Reason.CONVERGED_ITS
-        if norm > snes.getDivergenceTolerance() * self._first_norm:
+        if norm > snes.getDivergenceTolerance() * self._norms[0]:
             return _Reason.DIVERGED_DTOL
+        if iteration - np.argmin(self._norms) >= _MOST_WITHOUT_GAIN:
+            return _Reason.DIVERGED_LOCAL_MIN
         return _Reason.ITERATING
 
 

@@ -42,6 +42,7 @@ class Stage:
         base: The values from which the time derivative is taken, unless σ is 0.
         extra: A local vector, if any.
         load: A local vector in place of the equations' load.
+        gives_pressure: Whether the residual at the solution is needed too.
 
     Attributes:
         right: The load, `extra` and σ M base together, as a local vector.
@@ -55,9 +56,11 @@ class Stage:
         base: FloatArray | None = None,
         extra: FloatArray | None = None,
         load: FloatArray | None = None,
+        gives_pressure: bool = True,
     ) -> None:
         self.equations = equations
         self.shift = shift
+        self.gives_pressure = gives_pressure
         self.fault = ""
         parts = [equations.load() if load is None else load]
         if base is not None:

@@ -138,9 +138,11 @@ class StageSolver:
             return None
         last, correction, iterations = corrected
         self._iterations[-1] += iterations
-        root = Root(last.x + correction, last.left - stage.right + lu.product(correction))
-        _conserve(stage, root.x)
-        return root
+        x, residual = last.x + correction, last.left - stage.right
+        if stage.gives_pressure:  # for which the residual must vanish on the subspace exactly
+            residual += lu.product(correction)
+        _conserve(stage, x)
+        return Root(x, residual)
 
 
 def _groups(equations: Equations) -> list[Equations]:

@@ -15,7 +15,7 @@ from dolfinx_el.solvers.petsc.options import Settings
 class SteadySolver:
     """Solves for the fields in turn if none acts on an earlier one, and otherwise all together.
 
-    The arguments are those of `Newton`.
+    The arguments are those of `Newton`. The `defaults` hold for any system with the first field.
 
     Attributes:
         newtons: The solvers of those systems.
@@ -65,7 +65,8 @@ class SteadySolver:
     def _by_field(self) -> list[Newton]:
         fields = self._equations.fields
         systems = [Equations([field]) for field in fields] if fields[1:] else [self._equations]
-        return [Newton(system, *self._options) for system in systems]
+        first, *scalars = systems
+        return [Newton(first, *self._options), *(Newton(s, *self._options[:2]) for s in scalars)]
 
 
 def _solve(newton: Newton) -> FloatArray:

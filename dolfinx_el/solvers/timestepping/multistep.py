@@ -14,7 +14,6 @@ from dolfinx_el.solvers.timestepping.state import Node, interpolate
 # An error estimate counts no age as more than this many times what it is with even steps. Else it
 # would vanish for a short step after long ones, even if the data has changed in between.
 _STALEST = 2
-_EXACT = 1e-12  # the tolerance of solves that are to conserve energy
 
 
 class BDF2:
@@ -23,6 +22,7 @@ class BDF2:
     error_order = 3
     growth = 2.0
     first_steps = 1
+    solve_tolerance = 1e-5
 
     def take(self, step: Step) -> Result:
         """Meet the equations at the step's end, with the slope there of a parabola as ∂x/∂t."""
@@ -51,6 +51,7 @@ class Midpoint:
     error_order = 3
     growth = 2.0
     first_steps = 2
+    solve_tolerance = 1e-12  # so as to conserve energy, also under a tolerance
 
     def take(self, step: Step) -> Result:
         """Meet the equations halfway through the step, and the conditions at its end."""
@@ -59,7 +60,7 @@ class Midpoint:
         step.data.read(step.end, 2 * guess - start.x)
         step.data.read(step.end - half, guess, conditions=False)
         stage = _MiddleStage(step.solver.equations, 1 / half, start.x)
-        accuracy = Accuracy(_EXACT, scales=step.accuracy.scales)
+        accuracy = Accuracy(self.solve_tolerance, scales=step.accuracy.scales)
         middle, residual = step.solver.solve(stage, guess, start.x, accuracy)
         node = Node(half, middle, (middle - start.x) / half, step.data.pressure(residual))
         x = 2 * middle - start.x

@@ -37,6 +37,7 @@ class RungeKutta:
 
     growth = 4.0
     first_steps = 0
+    solve_tolerance = 5e-7
 
     def __init__(
         self, rows: Sequence[Sequence[float]], order: int, embedded: Sequence[float] | None = None
@@ -146,7 +147,7 @@ def _solve(
     accuracy: Accuracy,
 ) -> Root:
     step.data.read(t, guess)
-    stage = Stage(step.solver.equations, shift, base, extra)
+    stage = Stage(step.solver.equations, shift, base, extra, gives_pressure=t == step.end)
     return step.solver.solve(stage, guess, step.start.x, accuracy)
 
 

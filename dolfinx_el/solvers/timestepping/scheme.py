@@ -64,11 +64,14 @@ class Scheme(Protocol):
         error_order: The power of the step's length with which its error's estimate falls.
         growth: The largest ratio of successive steps that a tolerance may choose.
         first_steps: How many of a run's first steps it leaves to a scheme that needs no past.
+        solve_tolerance: The most that a solve may leave in a fixed step, over a field's size. More
+            saves iterations in long steps, but adds to the scheme's error.
     """
 
     error_order: int
     growth: float
     first_steps: int
+    solve_tolerance: float
 
     def take(self, step: Step) -> Result:
         """Take a step, or raise ConvergenceError."""

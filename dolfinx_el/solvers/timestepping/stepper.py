@@ -20,7 +20,6 @@ SCHEMES: dict[str, Scheme] = {"bdf2": BDF2(), "esdirk4": ESDIRK4, "midpoint": Mi
 # A solve leaves at most this fraction of its guess's error, which is a few times the scheme's, and
 # of any tolerance. More saves iterations, but adds to the scheme's error.
 _SOLVE_FRACTION = 0.01
-_FIXED_STEP_TOLERANCE = 1e-6  # of a field's size: the most that a solve leaves in a fixed step
 # A step's error counts as round-off up to this many times a stage's. In fluids at rest it was
 # measured at up to 0.7 times. With too little the steps collapse, and too much hides real errors.
 _AMPLIFICATION = 4
@@ -76,7 +75,7 @@ class Stepper:
         The shortest steps are those of backward Euler, whose stages do not overshoot a jump.
         """
         scheme = self._scheme_for(state, length, is_adaptive=False) if halvings else EULER_HALVES
-        accuracy = Accuracy(_FIXED_STEP_TOLERANCE, _SOLVE_FRACTION, state.scales)
+        accuracy = Accuracy(scheme.solve_tolerance, _SOLVE_FRACTION, state.scales)
         try:
             self._solver.start_step()
             result = scheme.take(Step(self._data, self._solver, state, end, length, accuracy, None))

@@ -593,7 +593,7 @@ def test_loose_solves_add_little_to_the_schemes_error(element, scheme, dt, monke
 
     mesh = meshes.square(3)
     loose = final(dt)
-    monkeypatch.setattr(stepper, "_FIXED_STEP_TOLERANCE", 1e-12)
+    monkeypatch.setattr(stepper.SCHEMES[scheme], "solve_tolerance", 1e-12)
     tight, finer = final(dt), final(dt / 4)
     assert 0 < distance(loose, tight) < 0.1 * distance(tight, finer)
 
