@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.solvers.equations.equations import Equations
 
-ROUND_OFF = 1e-12  # of a field's largest DOF: a lift or a step that is smaller may be round-off
+_TINY_LIFT = 1e-12  # of a field's largest DOF: one that is smaller need not be smoothed
 _LAST_DIGITS = 4e-15  # of a number: what a few dozen operations may have changed in it
 
 
@@ -86,6 +86,17 @@ class Stage:
             self.fault = str(error)
             left = np.full_like(x, np.nan)
         return Iterate(x, left, self.equations.reduce(left) - self._reduced_right)
+
+    def begin(self, guess: FloatArray) -> tuple[Iterate, FloatArray | None]:
+        """Return the iterate of a guess, and its lift, or None for a tiny one that is added."""
+        lift = self.lift(guess)
+        if self.equations.exceeds(lift, guess, _TINY_LIFT):
+            return self.evaluate(guess), lift
+        return self.evaluate(guess + lift), None
+
+    def is_finite(self, iterate: Iterate) -> bool:
+        """Return whether an iterate's residual has a finite norm."""
+        return bool(np.isfinite(self.equations.residual_norms(iterate.residual)).all())
 
     def round_off(self, iterate: Iterate) -> FloatArray:
         """Return a sample of the round-off in an iterate's residual, as a reduced vector.

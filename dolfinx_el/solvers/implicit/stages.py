@@ -15,7 +15,7 @@ from dolfinx_el.solvers.implicit.convergence import Accuracy
 from dolfinx_el.solvers.implicit.defect_correction import correct_defects
 from dolfinx_el.solvers.implicit.lagged_lu import BlockLU, LaggedLU
 from dolfinx_el.solvers.implicit.newton import Newton
-from dolfinx_el.solvers.implicit.stage import ROUND_OFF, ConvergenceError, Iterate, Root, Stage
+from dolfinx_el.solvers.implicit.stage import ConvergenceError, Iterate, Root, Stage
 from dolfinx_el.solvers.petsc.options import LU, SHARED_LU, Options, Settings
 
 _COST = 10  # of assembling and factorising, in iterations
@@ -59,7 +59,7 @@ class StageSolver:
     def solve(
         self, stage: Stage, guess: FloatArray, fallback: FloatArray, accuracy: Accuracy
     ) -> Root:
-        """Return the solution. Each attempt costs more than the one before.
+        """Return the solution.
 
         Args:
             stage: The equation.
@@ -70,23 +70,7 @@ class StageSolver:
         Raises:
             ConvergenceError: If not even Newton's method converges.
         """
-        lacking = stage.lift(guess)
-        lift = lacking if self.equations.exceeds(lacking, guess, ROUND_OFF) else None
-        start = stage.evaluate(guess + lacking if lift is None else guess)
-        root = None
-        if np.isfinite(self.equations.residual_norms(start.residual)).all():
-            if self._shift / _SAME_SHIFT < stage.shift < self._shift * _SAME_SHIFT:
-                root = self._iterate(stage, start, lift, accuracy)
-            if root is None:
-                self._factorise_by_field(stage, start.x)
-                root = self._iterate(stage, start, lift, accuracy)
-            if root is None:
-                self._factorise_exactly(stage, start.x)
-                root = self._iterate(stage, start, lift, accuracy)
-        if root is None:
-            self._shift = 0.0
-            root = self._newton.solve(stage, fallback)
-            self._adopt(self._newton.lu, stage)
+        root = self._from_guess(stage, guess, accuracy) or self._by_newton(stage, fallback)
         try:
             self.equations.require_usable(root.x)
         except ValueError as error:
@@ -107,6 +91,29 @@ class StageSolver:
         """Return about the L² projection of a change onto the subspace, if the step is short."""
         return self._shift * self._lu(self.equations.reduce(self.equations.mass(change)))
 
+    def _from_guess(self, stage: Stage, guess: FloatArray, accuracy: Accuracy) -> Root | None:
+        """Correct a guess with the old LU, or else with new ones, or else with the exact one."""
+        start, lift = stage.begin(guess)
+        if not stage.is_finite(start):
+            return None
+        root = None
+        if self._shift / _SAME_SHIFT < stage.shift < self._shift * _SAME_SHIFT:
+            root = self._iterate(stage, start, lift, accuracy)
+        if root is None:
+            self._factorise_by_field(stage, start.x)
+            root = self._iterate(stage, start, lift, accuracy)
+        if root is None:
+            self._factorise_exactly(stage, start.x)
+            root = self._iterate(stage, start, lift, accuracy)
+        return root
+
+    def _by_newton(self, stage: Stage, start: FloatArray) -> Root:
+        self._shift = 0.0  # in case this fails
+        self._newton.preconditioner.discard()  # which, if it was made at the guess, has failed
+        root = self._newton.solve(stage, start)
+        self._adopt(self._newton.lu, stage)
+        return root
+
     def _factorise_by_field(self, stage: Stage, x: FloatArray) -> None:
         self._shift = 0.0  # in case this fails
         self.equations.assign(x)
@@ -116,7 +123,7 @@ class StageSolver:
 
     def _factorise_exactly(self, stage: Stage, x: FloatArray) -> None:
         self._shift = 0.0
-        self._newton.factorise(stage, x, edges=True)
+        self._newton.preconditioner.renew(stage, x, edges=True)
         self._adopt(self._newton.lu, stage)
 
     def _adopt(self, lu: BlockLU | LaggedLU, stage: Stage) -> None:
