@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-RELEASES = {"ac10338": "0.1", "9391af3": "0.2"}
+RELEASES = {"ac10338": "0.1", "9391af3": "0.2", "30eccf7": "0.3"}
 # The DOLFINx wheel needs mpi4py first, and one page of 0.2 did not import it.
 PREAMBLE = "import mpi4py.MPI"
 
