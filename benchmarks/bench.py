@@ -26,8 +26,8 @@ MAIN = {  # each part's script, with the longest parts last
     "ranks": "navier_stokes.py",
     "scalar-step": "heat.py",
     "adapted": "adaptivity.py",
-    "dfg-2d3": "races.py",
     "lattice": "races.py",
+    "dipole": "dipole.py",
 }
 PARTS = (
     MAIN

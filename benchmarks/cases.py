@@ -25,7 +25,7 @@ class Flow(NamedTuple):
         profile: The velocity on the rest of the boundary, from x, y and a module with sin and cos.
         amplitude: The profile's factor at a time.
         is_exact: Whether that velocity is the solution everywhere. If not, the flow starts at rest.
-        suits_own_lu: Whether an LU serves so many steps that PETSc's own is quicker than MUMPS's.
+        suits_own_lu: Whether an LU serves so many steps that a peer is quicker with PETSc's own.
     """
 
     nu: float
@@ -50,9 +50,19 @@ def lattice(x, y, module):
     return module.sin(x) * module.sin(y), module.cos(x) * module.cos(y)
 
 
+def dipole(x, y, module):
+    """Return Clercx and Bruneau's two shielded vortices (Computers & Fluids 35, 2006)."""
+    upper, lower = (
+        299.528385375226 / 2 * module.exp(-(x**2 + (y - centre) ** 2) / 0.1**2)
+        for centre in (0.1, -0.1)
+    )
+    return lower * (y + 0.1) - upper * (y - 0.1), (upper - lower) * x
+
+
+DIPOLE = Flow(1 / 1250, dipole, lambda t: 1.0, is_exact=True)  # on the walls, that is zero
 DFG_2D1 = Flow(1e-3, parabola, lambda t: 0.2)
 DFG_2D2 = Flow(1e-3, parabola, lambda t: 1.0)
-DFG_2D3 = Flow(1e-3, parabola, lambda t: np.sin(np.pi * t / 8), suits_own_lu=True)
+DFG_2D3 = Flow(1e-3, parabola, lambda t: np.sin(np.pi * t / 8))
 LATTICE = Flow(1e-5, lattice, lambda t: np.exp(-8 * np.pi**2 * 1e-5 * t), is_exact=True)
 
 
@@ -106,6 +116,18 @@ def square(n, jitter=0.0):
     is_inside = (abs(x - 0.5) < 0.5 - 1e-9).all(axis=1, keepdims=True)
     moves = np.random.default_rng(0).uniform(-jitter, jitter, ((n + 1) ** 2, 2)) / n
     x += is_inside * moves[mesh.geometry.input_global_indices]
+    return mesh
+
+
+def box(n):
+    """Return the dipole's box [−1, 1]², with 2n² cells that are smallest where it hits the wall."""
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, n, n)
+    fine = np.linspace(-1, 1, 2001)
+    along = 1 + 2.5 * (1 + np.tanh((fine + 0.25) / 0.1)) + 28 * np.exp((fine - 1) / 0.1)
+    across = 1 + 5 * np.exp(-((fine / 0.4) ** 4))
+    for axis, density in enumerate([along, across]):
+        shares = np.cumsum(density) - density[0]
+        mesh.geometry.x[:, axis] = np.interp(mesh.geometry.x[:, axis], shares / shares[-1], fine)
     return mesh
 
 

@@ -19,6 +19,7 @@ import published
 import ufl
 from cases import DFG_2D1, DFG_2D3, cell_count, coefficients
 from ours import conditions
+from scipy.interpolate import CubicSpline
 
 import dolfinx_el as el
 
@@ -59,10 +60,12 @@ def dfg_2d3():
     data = channel(*FINE_WAKE)
     bcs, cylinder = conditions(DFG_2D3), data.boundary("cylinder")
     flow = el.UnsteadyNavierStokesProblem(
-        data.mesh, nu=NU, dt=1 / 256, bcs=bcs, element="EQ", scheme="bdf3"
+        data.mesh, nu=NU, dt=1 / 64, bcs=bcs, element="EQ", scheme="esdirk4"
     )
     history = [[*coefficients(flow.force(cylinder)), divergence_ratio(flow.u)] for _ in flow.run(8)]
-    drag, lift, divergence = np.max(history, axis=0)
+    curves = CubicSpline(np.arange(1, len(history) + 1) / 64, history)
+    drag, lift, _ = curves(np.linspace(3, 7, 10_000)).max(axis=0)
+    divergence = np.max(history, axis=0)[2]
     front, back = el.evaluate(flow.p, FRONT_AND_BACK)
     return data.mesh, (drag, lift, front - back), published.DFG_2D3, (0.2, 1, np.inf), divergence
 

@@ -5,9 +5,6 @@ import numpy as np
 # For orders 1 to 3: Δt ∂u/∂t from the new value and the last ones. Then a prediction from 1 to 4.
 DIFFERENCES = [[1, -1], [3 / 2, -2, 1 / 2], [11 / 6, -3, 3 / 2, -1 / 3]]
 PREDICTIONS = [[1], [2, -1], [3, -3, 1], [4, -6, 4, -1]]
-NDF3 = np.append(DIFFERENCES[2], 0) + 0.0823 * 11 / 6 * np.array([1, -4, 6, -4, 1])
-# The formulas of each scheme's first steps. The last serves from there on.
-SCHEMES = {"bdf3": DIFFERENCES, "ndf3": [*DIFFERENCES[:2], DIFFERENCES[1], NDF3]}
 
 
 def lagged_newton(x, residual, factorise):

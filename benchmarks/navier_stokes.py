@@ -34,7 +34,7 @@ from race import target
 
 import dolfinx_el as el
 
-COMM, SCHEMES = MPI.COMM_WORLD, ("bdf2", "bdf3", "ndf3", "midpoint")
+COMM, SCHEMES = MPI.COMM_WORLD, ("bdf2", "esdirk4", "midpoint")
 
 
 def clock():
@@ -75,21 +75,35 @@ def stirred(dt, **options):
 small_square = cache(partial(square, 6))
 
 
+def forced(dt, **options):
+    """Return a flow that a force starts smoothly in that square, whose walls are at rest."""
+
+    def f(x, t):
+        return 0, 9 * np.sin(2 * t) ** 4 * x[0]
+
+    return el.UnsteadyNavierStokesProblem(small_square(), f, nu=0.05, dt=dt, **options)
+
+
 def order(quick):
     """The order in time, from the differences between runs whose steps halve."""
-    for scheme in SCHEMES:
-        for label, pattern in (("fixed", [1]), ("uneven", [1.15, 0.85, 0.95, 1.05])):
-            flows = []
-            for steps in np.multiply([24, 48, 96], 1 if quick else 2):
-                flows.append(flow := stirred(1.0, scheme=scheme))
-                for length in np.resize(pattern, steps):
-                    flow.dt = 0.48 * length / steps
-                    flow.step()
-            gaps = [[el.norm(a.u - b.u), el.norm(a.p - b.p)] for a, b in pairwise(flows)]
-            u, p = np.log2(np.divide(*gaps))
-            wanted = 3 if scheme.endswith("3") else 2
-            note = verdict(min(u, p) > wanted - 0.15, wanted)
-            yield f"{scheme:9}{label:7}steps: u {u:.2f}, p {p:.2f} {note}"
+    kinds = [
+        ("walls at rest", forced, "upwind"),
+        ("varying inflow", stirred, "upwind"),
+        ("the same, rotational", stirred, "rotational"),
+    ]
+    for scheme, (label, create, convection) in product(SCHEMES, kinds):
+        results = []
+        for steps in np.multiply([24, 48, 96], 1 if quick else 2):
+            T = el.Scalar(small_square(), 0.05, initial=0.0, source=lambda x, t: t**4 * x[1])
+            flow = create(0.48 / steps, scheme=scheme, convection=convection, scalars=[T])
+            list(flow.run(0.48, progress=False))
+            results.append((flow.u, T, flow.p, flow.force(lambda x: x[1] < 1e-9)))
+        gaps = [
+            [*(el.norm(x - y) for x, y in zip(a[:3], b[:3], strict=True)), np.hypot(*a[3] - b[3])]
+            for a, b in pairwise(results)
+        ]
+        u, T, p, force = np.log2(np.divide(*gaps))
+        yield f"{scheme:9}{label:22}u {u:.2f}, T {T:.2f}, p {p:.2f}, force {force:.2f}"
 
 
 def pump(quick):

@@ -10,7 +10,6 @@ from dolfinx import fem
 import dolfinx_el as el
 
 EXACT_FOR_THE_VORTEX = {"EL": 7, "EQ": 9, "E3": 10, "E5": 12}  # degrees of quadrature
-OWN_LU = {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "qmd"}
 
 
 def vortex_force(mesh, nu):
@@ -48,15 +47,13 @@ class OnDolfinx:
 
 @dataclass(frozen=True)
 class Ours(OnDolfinx):
-    """One of this package's elements, with default settings but for the scheme and the LU."""
+    """One of this package's elements, with default settings."""
 
     element: str
     convection: str = "upwind"
-    scheme: str = "bdf3"
 
     def __str__(self):
-        name = f"**{self.element}**" + ", rotational" * (self.convection == "rotational")
-        return name + ", NDF3" * (self.scheme == "ndf3")
+        return f"**{self.element}**" + ", rotational" * (self.convection == "rotational")
 
     @property
     def degree(self):
@@ -94,7 +91,7 @@ class Ours(OnDolfinx):
 
     def steps(self, mesh, flow, dt):
         """Yield after each step the velocity of an exact flow, or the force on the cylinder."""
-        problem = self.unsteady(mesh, flow, dt, petsc_options=OWN_LU if flow.suits_own_lu else None)
+        problem = self.unsteady(mesh, flow, dt)
         while True:
             problem.step()
             yield problem.u if flow.is_exact else problem.force(cases.on_cylinder)

@@ -1,6 +1,6 @@
 """Which solver reaches an accuracy soonest: this package, Taylor–Hood, or NGSolve's HDG.
 
-    python benchmarks/races.py [--quick] [stokes dfg-2d1 dfg-2d3 lattice fixed-cost]
+    python benchmarks/races.py [--quick] [stokes dfg-2d1 lattice fixed-cost]
 
 A time runs from an existing mesh to the result, with compiled forms cached. With --quick the
 accuracies are loose, which serves to compile every form and to try the script.
@@ -18,33 +18,13 @@ from pathlib import Path
 import cases
 import numpy as np
 import published
-import shares
 from matplotlib.figure import Figure
 from ours import Ours
 from race import Run, TooSlow, climb, final, header, row, target, timed
-from scipy.interpolate import CubicSpline
 from taylor_hood import TaylorHood
 
 SQUARES = [*range(2, 10), *range(10, 24, 2), 24, 28, 32, 40, 48, 56, 64, 80, 96, 128, 160, 192]
 EDGES = [8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96, 128]  # on the cylinder
-PEAKS_PASSED = 5.8  # the time in DFG 2D-3
-# Where each solver starts on DFG 2D-3, since a search from the ladder's foot would take too long:
-# the cylinder's edges, and the steps in a unit of time. See docs/performance.md for the search.
-STARTS = {
-    Ours("E5", scheme="ndf3"): (14, 65),
-    Ours("E3", scheme="ndf3"): (28, 65),
-    Ours("EQ", scheme="ndf3"): (56, 70),
-    Ours("EL", scheme="ndf3"): (96, 70),
-    TaylorHood(4, 0.0, "ndf3"): (14, 75),
-    TaylorHood(4, 0.01, "ndf3"): (20, 70),
-    TaylorHood(5, 0.0, "ndf3"): (12, 60),
-    TaylorHood(5, 0.01, "ndf3"): (14, 65),
-    TaylorHood(3, 0.0, "ndf3"): (20, 75),
-    TaylorHood(3, 0.01, "ndf3"): (24, 65),
-    TaylorHood(2, 0.0, "bdf3"): (48, 60),  # whose errors in space and in time cancel
-    TaylorHood(2, 0.01, "ndf3"): (48, 65),
-}
-EXPLICIT_STARTS = {4: (14, 850), 3: (20, 850), 2: (32, 850), 1: (64, 850)}  # by the degree
 
 
 def racers(gamma, rotational=False):
@@ -191,42 +171,6 @@ def march(solver, mesh, flow, rate, until, limit=math.inf, read=lambda result: r
     return marks[-1] - marks[0], readings
 
 
-def run_2d3(solver, rung, limit=math.inf):
-    """Solve DFG 2D-3 until both peaks have passed."""
-    edges, rate = rung
-    mesh = cases.channel(edges, solver.takes_curved_cells)
-    seconds, forces = march(solver, mesh, cases.DFG_2D3, rate, PEAKS_PASSED, limit)
-    errors = [math.inf] * 2
-    if forces:
-        curves = CubicSpline(np.arange(1, len(forces) + 1) / rate, cases.coefficients(forces))
-        peaks = curves(np.linspace(3, PEAKS_PASSED, 10_000)).max(axis=0)
-        errors = relative_errors(peaks, published.DFG_2D3)
-    return f"{cells(mesh)}, Δt = 1/{rate}", seconds, errors
-
-
-def dfg_2d3(quick):
-    """DFG 2D-3: the peaks of drag and lift at Re up to 100, with each step's force."""
-
-    def ladder(solver):
-        edges, rate = STARTS.get(solver) or EXPLICIT_STARTS[solver.degree]
-        return [(finer, round(rate * finer / edges)) for finer in EDGES if finer >= edges]
-
-    solvers = [*STARTS, *(solver for solver in racers(gamma=0.01) if solver.is_explicit)]
-    for solver in solvers:  # compiles the forms
-        march(solver, cases.channel(8, solver.takes_curved_cells), cases.DFG_2D3, 100, 0.05)
-    allowed, longest = {"drag": 2e-3, "lift": 1e-2}, 0.5 if quick else 45
-    yield from race(solvers, run_2d3, ladder, allowed, 1.5, longest, targets=2)
-
-    columns, (edges, rate) = {}, STARTS[solvers[0]]
-    for title, is_own in (("E5, as in the race", True), ("with MUMPS", False)):
-        mesh, count = cases.channel(edges), round(rate * (0.1 if quick else PEAKS_PASSED))
-        steps = solvers[0].steps(mesh, cases.DFG_2D3._replace(suits_own_lu=is_own), 1 / rate)
-        with shares.clocked() as parts:
-            total, _ = timed(list, islice(steps, count))
-        columns[f"{title}: {total:.2f} s"] = parts, total
-    yield from shares.table(columns)
-
-
 def lattice(quick):
     """The planar lattice flow at ν = 1e-5 on irregular meshes: the velocity's error in L²."""
 
@@ -301,7 +245,7 @@ def draw(panels, label, name):
 
 
 if __name__ == "__main__":
-    parts = [stokes, dfg_2d1, dfg_2d3, lattice, fixed_cost]
+    parts = [stokes, dfg_2d1, lattice, fixed_cost]
     parts = {part.__name__.replace("_", "-"): part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", choices=parts, help="by default, all of them")

@@ -14,7 +14,7 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem
-from iterations import PREDICTIONS, SCHEMES, lagged_newton
+from iterations import DIFFERENCES, PREDICTIONS, lagged_newton
 from ours import OnDolfinx, vortex_force
 from scipy import sparse
 from ufl import div, dot, grad, inner
@@ -36,12 +36,10 @@ class TaylorHood(OnDolfinx):
 
     degree: int
     gamma: float = 0.0
-    scheme: str = "bdf3"
     takes_curved_cells = True
 
     def __str__(self):
-        name = f"P{self.degree}–P{self.degree - 1}" + f", γ = {self.gamma:g}" * bool(self.gamma)
-        return name + ", NDF3" * (self.scheme == "ndf3")
+        return f"P{self.degree}–P{self.degree - 1}" + f", γ = {self.gamma:g}" * bool(self.gamma)
 
     def stokes(self, mesh, nu):
         """Return the velocity of the vortex, by an LDLᵀ factorisation."""
@@ -72,7 +70,7 @@ class TaylorHood(OnDolfinx):
         return -pair.on_cylinder @ residual()
 
     def steps(self, mesh, flow, dt):
-        """Step by BDF3 or NDF3 with an extrapolated wind, and yield as `Ours.steps` does.
+        """Step by BDF3 with an extrapolated wind, and yield as `Ours.steps` does.
 
         As in this package, a step assembles no matrix: it corrects its prediction with an old LU,
         and Anderson's acceleration, until the correction is small.
@@ -89,7 +87,7 @@ class TaylorHood(OnDolfinx):
             return constant @ x + pair.vector(action)
 
         for n in count(1):
-            weights = np.divide(SCHEMES[self.scheme][:n][-1], dt)
+            weights = np.divide(DIFFERENCES[:n][-1], dt)
             x = np.dot(PREDICTIONS[len(past) - 1], past)
             x[pair.given] = flow.amplitude(n * dt) * profile[pair.given]
             wind.x.array[:] = x[: pair.velocities]

@@ -93,6 +93,16 @@ def test_two_layers_cross_the_openings_unchanged(symmetric, bcs, kind):
 
 
 @pytest.mark.parametrize("kind", ["divergence-free", "iterative", "steady"])
+def test_the_viscosity_may_come_to_vary_during_a_run_with_openings():
+    mesh, bcs = meshes.square(3), [el.Pressure(left, 3), el.Traction(right)]
+    given = {"nu": lambda x: 1 + x[0] * x[1], "bcs": bcs, "element": "EQ"}
+    flow = el.UnsteadyNavierStokesProblem(mesh, dt=5.0, **given | {"nu": 1.0})
+    flow.step()
+    flow.nu = given["nu"]
+    list(flow.run(60, progress=False))
+    assert el.norm(flow.u - el.NavierStokesProblem(mesh, **given).solve()[0]) < 1e-9
+
+
 def test_the_viscosity_may_come_to_vary(kind):
     bcs = [el.Pressure(left, 48), el.Traction(right)]
     problem, *_ = solve_flow(kind, meshes.ruled(4), nu=2.0, bcs=bcs, element="EQ", dt=1, until=1)

@@ -49,7 +49,6 @@ class Inflow:
 
     def __init__(self, space: FunctionSpace, boundary: Boundary, nu: fem.Constant) -> None:
         self._space, self._nu = space, nu
-        self._is_steady = boundary.is_steady
         self._inlets = [(bc, space.edge_dofs(bc.sides)) for bc in boundary.velocities.values()]
         self._triangulation = triangulation = boundary.triangulation
         self._kinds = _classify(boundary, space.family.order)
@@ -97,10 +96,9 @@ class Inflow:
             slopes = stretch * ufl.dot(du, n) * ufl.dot(dv, n)
             if kind == _OPEN:
                 # A strong penalty keeps a stream uniform, but lets an unresolved eddy gain energy.
-                # A steady flow has no such fault, and the switch would slow Newton's method.
                 shear = ufl.dot(du, ufl.perp(n)) * ufl.dot(dv, ufl.perp(n))
                 length = _FADE / self._space.family.order * h
-                uneven = 0 if self._is_steady else _unevenness(w, n, length)
+                uneven = _unevenness(w, n, length)
                 slopes = uneven * slopes + (1 - uneven) * _PENALTY * (slopes + shear)
             form += excess * h**2 * slopes * self._open(kind)
         return form

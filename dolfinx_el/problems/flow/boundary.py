@@ -58,7 +58,6 @@ class Boundary:
 
     Attributes:
         triangulation: The mesh, as it was when the problem was made, and as the conditions join it.
-        is_steady: Whether the conditions were given without a time.
         essential: The walls, the `Velocity` and `Slip` conditions and any seam, for a solver.
         seam: The sides that `Periodic` conditions tie, if any.
         fluxes: The net flows that they give, if any.
@@ -70,7 +69,6 @@ class Boundary:
         self, space: FunctionSpace, bcs: Sequence[Condition], t: float | None = None
     ) -> None:
         bcs = list(bcs) if isinstance(bcs, Iterator) else bcs  # since they are read twice
-        self.is_steady = t is None
         kinds = Velocity, Slip, Pressure, Traction
         walls, named, seam = divide_boundary(space.triangulation(), bcs, kinds)
         self.essential: list[Essential] = [DirichletBC(_AT_REST, walls, space)]
