@@ -94,12 +94,12 @@ class UnsteadyNavierStokesProblem(Forces):
         self.t = float(t0)
         self.dt = checked_step(dt)
         self.tolerance = checked_tolerance(tolerance)
-        self.V = V = functionspace(mesh, find_family(element, velocity=True).name)
+        self.V = functionspace(mesh, find_family(element, velocity=True).name)
         self.scalars = checked_scalars(scalars, mesh)
         self._time = fem.Constant(mesh, 0.0) if time is None else time
         self._time.value = self.t
         momentum = Momentum(
-            V,
+            self.V,
             weakref.proxy(self),  # so that dropping the problem frees it at once
             bcs,
             symmetric_gradient,
@@ -112,7 +112,8 @@ class UnsteadyNavierStokesProblem(Forces):
         self.u = momentum.u
         self._results = Postprocessing(momentum)
         self.p = self._results.p
-        self._equations = equations = FlowEquations(momentum, self.scalars, self._time)
+        equations = FlowEquations(momentum, self.scalars, self._time)
+        self._equations = equations
         if momentum.boundary.fluxes:
             smooth_unit_flows(momentum.subspace, momentum.fluid.mass)
         equations.read(self.t, equations.values())
@@ -200,7 +201,8 @@ class UnsteadyNavierStokesProblem(Forces):
             self._time.value = self.t
             raise
         self._saved.store(taken.state)
-        self._time.value = self.t = taken.state.t
+        self.t = taken.state.t
+        self._time.value = self.t
         self.dt = taken.dt
 
     def _solution_of(self, state: State, residual: FloatArray | None) -> Solution:

@@ -245,6 +245,13 @@ def test_a_fixed_step_whose_solve_fails_is_taken_as_two_halves():
     assert flow.t == 0.6
 
 
+def test_a_method_that_never_tests_for_convergence_is_refused():
+    options = {"petsc_options": {"snes_type": "ksponly"}, "continuation": False}
+    problem = el.NavierStokesProblem(meshes.square(2), lambda x: (x[1], 0), nu=0.1, **options)
+    with pytest.raises(RuntimeError, match="Newton's method failed"):
+        problem.solve()
+
+
 def test_the_solvers_jacobian_is_that_of_the_last_solve():
     def image(problem):
         jacobian = problem.solver.getJacobian()[0]

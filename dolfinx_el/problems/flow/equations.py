@@ -13,7 +13,7 @@ from dolfinx_el.solvers.equations.equations import Equations
 
 
 class FlowEquations(Equations):
-    """That system, with the reading of its data.
+    """The system of a flow's fields, with the reading of their data.
 
     Args:
         momentum: The velocity's equation.

@@ -22,7 +22,7 @@ class Slopes(NamedTuple):
 
 
 class JumpPenalty:
-    """That term.
+    """The penalty on the jump of a trace.
 
     Args:
         trace: τ.

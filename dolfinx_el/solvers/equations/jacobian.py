@@ -16,7 +16,7 @@ from dolfinx_el.solvers.equations.equations import Equations
 
 
 class Jacobian:
-    """That derivative at some x and σ. It stays the same when the data or the unknowns change.
+    """σ M + ∂R/∂x at some x and σ. It stays the same when the data or the unknowns change.
 
     Args:
         equations: The equations, which are left at that x.

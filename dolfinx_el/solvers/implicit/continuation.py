@@ -24,7 +24,7 @@ def solve_by_continuation[Result](solve: Callable[[float], Result], name: str) -
         try:
             result = solve(factor)
         except ConvergenceError as error:
-            failure = error
+            failure = str(error)  # the error itself would keep the problem alive, by its traceback
             step = 1.5 * step if reached is None else (reached / factor) ** 0.5
             if step < _SMALLEST_STEP or factor > _LARGEST_FACTOR:
                 break
@@ -38,4 +38,4 @@ def solve_by_continuation[Result](solve: Callable[[float], Result], name: str) -
     raise ConvergenceError(
         f"Continuation in {name} {progress}. There may be no steady solution: try a finer "
         f"mesh, or time stepping. The last failure: {failure}"
-    ) from failure
+    )

@@ -52,7 +52,7 @@ class Convergence:
         accuracy: What is aimed at.
 
     Attributes:
-        sizes: The fields' sizes, which the iteration keeps up to date.
+        sizes: The fields' present sizes. An iteration sets them, unless the scales will do.
     """
 
     def __init__(
@@ -117,7 +117,7 @@ class Convergence:
 
     def is_reached(self) -> bool:
         """Return whether the last correction has left an error within the goals."""
-        *earlier, last = self._relative_corrections()
+        *earlier, last = self._relative_corrections()  # in which unit a goal is 1
         rate = self._residual_ratio(1)
         if last > 1:
             rate = max(rate, last / earlier[-1] if earlier and earlier[-1] else 1.0)

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.solvers.equations.equations import Equations
 from dolfinx_el.solvers.implicit.convergence import Accuracy
-from dolfinx_el.solvers.implicit.newton_iteration import START_AGAIN, NewtonIteration, Reason
+from dolfinx_el.solvers.implicit.newton_iteration import NewtonIteration, Reason
 from dolfinx_el.solvers.implicit.preconditioner import Preconditioner
 from dolfinx_el.solvers.implicit.stage import ConvergenceError, Iterate, Root, Stage
 from dolfinx_el.solvers.petsc.failures import explain_newton, with_enough_workspace
@@ -96,7 +96,7 @@ class Newton:
         self.preconditioner.start(stage, start)
         if lift is None:
             return start
-        self.preconditioner.note_step(0.0)
+        self.preconditioner.note_move()
         return stage.evaluate(guess + lift - self.lu(self.equations.reduce(self.lu.product(lift))))
 
     def _run(self, iteration: NewtonIteration) -> bool:
@@ -116,7 +116,7 @@ class Newton:
     def _recover(self, iteration: NewtonIteration) -> None:
         """Remove what has stopped the SNES short of a solution, or raise ConvergenceError."""
         snes, stage = self.solver, iteration.stage
-        if snes.reason == START_AGAIN:
+        if iteration.is_paused:
             iteration.start_again()
             return
         if snes.reason == Reason.DIVERGED_LINEAR_SOLVE:

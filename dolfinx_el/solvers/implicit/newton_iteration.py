@@ -16,19 +16,19 @@ from dolfinx_el.solvers.implicit.preconditioner import Preconditioner
 from dolfinx_el.solvers.implicit.stage import Iterate, Stage
 
 Reason = PETSc.SNES.ConvergedReason
-START_AGAIN = Reason.CONVERGED_ITS  # the reason by which `test` asks for a new origin or weights
 _MOST_WITHOUT_GAIN = 5  # steps in a row that may fail to find a smaller residual
 _LOST = 1e-9  # of the change from the origin: a smaller step may be lost in that one's round-off
 
 
 class NewtonIteration:
-    """That solve.
+    """The iterates of one solve of a stage.
 
     Attributes:
         last: The last iterate that has been accepted.
         steps: How many steps have led to it.
         history: The norms of their residuals.
         has_converged: Whether it is the solution.
+        is_paused: Whether it has stopped the SNES so as to take a new origin or new weights.
     """
 
     def __init__(
@@ -48,6 +48,7 @@ class NewtonIteration:
 
     def move_origin(self) -> None:
         """Make the last iterate the origin, for a new run of the SNES."""
+        self.is_paused = False
         self._origin = self.last.x
         self._trial = np.zeros_like(self.last.residual), self.last  # the last one to be evaluated
         self._norms: list[float] = []  # of this run's residuals
@@ -64,7 +65,7 @@ class NewtonIteration:
         convergence.sizes = equations.norms(equations.deviations(iterate.x))
         convergence.add_correction(equations.norms(iterate.x - self.last.x))
         convergence.add_iterate(iterate)
-        self._preconditioner.note_step(convergence.residual_ratio)
+        self._preconditioner.note_move(convergence.residual_ratio)
         self.last = iterate
         self.steps += 1
 
@@ -119,15 +120,19 @@ class NewtonIteration:
         if self.steps >= snes.max_it:
             return Reason.DIVERGED_MAX_IT
         if count and self._is_lost(self.last.x - before.x):
-            return START_AGAIN
+            return self._pause()
         if count and self._preconditioner.weights.rebalance(self.stage, self.last):
             self._preconditioner.discard()
-            return START_AGAIN
+            return self._pause()
         if norm > snes.getDivergenceTolerance() * self._norms[0]:
             return Reason.DIVERGED_DTOL
         if count - np.argmin(self._norms) >= _MOST_WITHOUT_GAIN:
             return Reason.DIVERGED_LOCAL_MIN
         return Reason.ITERATING
+
+    def _pause(self) -> int:
+        self.is_paused = True
+        return Reason.CONVERGED_ITS
 
     def _is_lost(self, step: FloatArray) -> bool:
         """Return whether a step has gained nothing, and is tiny beside the change so far."""

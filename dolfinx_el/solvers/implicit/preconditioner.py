@@ -23,7 +23,7 @@ _MUCH_LEFT = 0.1
 
 
 class Preconditioner:
-    """That LU, in a linear solver that has been set up from some options.
+    """The LU of a Jacobian, in a linear solver that has been set up from some options.
 
     Attributes:
         lu: The factorisation.
@@ -58,10 +58,10 @@ class Preconditioner:
         share = 1 if self._is_fresh else _SHARE_IF_OLD
         self.lu.solver.max_it = math.ceil(share * self._most_iterations)
 
-    def note_step(self, residual_ratio: float) -> None:
-        """Take note that the iterate has moved, and left this much of the residual."""
+    def note_move(self, residual_ratio: float | None = None) -> None:
+        """Take note that the iterate has moved, and what a step has left of the residual."""
         self._is_fresh = False
-        self._is_outdated = residual_ratio > _MUCH_LEFT
+        self._is_outdated = residual_ratio is not None and residual_ratio > _MUCH_LEFT
 
     def improve(self, stage: Stage, x: FloatArray) -> bool:
         """After a linear solve has failed at x, take the next better LU. Say if there is one."""

@@ -16,7 +16,13 @@ class ConvergenceError(RuntimeError):
 
 
 class Iterate(NamedTuple):
-    """Values x, with the stage's left side there as a local vector, and the reduced residual."""
+    """Some values, and the stage's equation there.
+
+    Attributes:
+        x: The values.
+        left: The equation's left side, as a local vector.
+        residual: Its residual, as a reduced vector.
+    """
 
     x: FloatArray
     left: FloatArray
@@ -46,7 +52,7 @@ class Stage:
 
     Attributes:
         right: The load, `extra` and σ M base together, as a local vector.
-        fault: Why the data was unusable at the last x at which it was, if at any.
+        fault: The message of the last error that the data has raised at an iterate, if any.
     """
 
     def __init__(

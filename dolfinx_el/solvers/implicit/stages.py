@@ -45,14 +45,16 @@ class StageSolver:
         self.by_field = BlockLU(blocks)
         self._newton = Newton(equations, f"{prefix}newton_", settings)
         self._lu: BlockLU | LaggedLU = self.by_field
-        self._shift = 0.0  # that of the LU, or 0 if it is to be renewed
+        self._shift = 0.0  # the σ of that LU
+        self._is_usable = False  # whether it exists, and is worth a try
         self._iterations = [0]  # in each step since it was made
 
     def start_step(self) -> None:
         """Give up the LU if the last step has cost more than the mean, the LU's cost included."""
         *earlier, last = self._iterations
+        # One iteration more than the mean may be chance.
         if earlier and last - 1 > (_COST + sum(earlier)) / len(earlier):
-            self._shift = 0.0
+            self._is_usable = False
         self._iterations.append(0)
 
     @np.errstate(over="ignore", invalid="ignore")  # which fails an iterate
@@ -85,7 +87,8 @@ class StageSolver:
     def round_off(self, x: FloatArray) -> FloatArray:
         """Return the L² norm of the round-off that a stage like the last leaves in each field."""
         stage = Stage(self.equations, self._shift, x)
-        return self.equations.norms(self._lu(stage.round_off(stage.evaluate(x))))
+        sample = self._lu(stage.round_off(stage.evaluate(x)))
+        return np.nan_to_num(self.equations.norms(sample), posinf=0.0)
 
     def without_lift(self, change: FloatArray) -> FloatArray:
         """Return about the L² projection of a change onto the subspace, if the step is short."""
@@ -97,7 +100,7 @@ class StageSolver:
         if not stage.is_finite(start):
             return None
         root = None
-        if self._shift / _SAME_SHIFT < stage.shift < self._shift * _SAME_SHIFT:
+        if self._is_usable and 1 / _SAME_SHIFT < stage.shift / self._shift < _SAME_SHIFT:
             root = self._iterate(stage, start, lift, accuracy)
         if root is None:
             self._factorise_by_field(stage, start.x)
@@ -108,27 +111,28 @@ class StageSolver:
         return root
 
     def _by_newton(self, stage: Stage, start: FloatArray) -> Root:
-        self._shift = 0.0  # in case this fails
+        self._is_usable = False  # in case this fails
         self._newton.preconditioner.discard()  # which, if it was made at the guess, has failed
         root = self._newton.solve(stage, start)
         self._adopt(self._newton.lu, stage)
         return root
 
     def _factorise_by_field(self, stage: Stage, x: FloatArray) -> None:
-        self._shift = 0.0  # in case this fails
+        self._is_usable = False  # in case this fails
         self.equations.assign(x)
         for block in self.by_field.blocks:
             block.factorise(block.equations.values(), stage.shift, edges=False)
         self._adopt(self.by_field, stage)
 
     def _factorise_exactly(self, stage: Stage, x: FloatArray) -> None:
-        self._shift = 0.0
+        self._is_usable = False
         self._newton.preconditioner.renew(stage, x, edges=True)
         self._adopt(self._newton.lu, stage)
 
     def _adopt(self, lu: BlockLU | LaggedLU, stage: Stage) -> None:
         self._lu = lu
         self._shift = stage.shift
+        self._is_usable = True
         self._iterations = [0]
 
     def _iterate(
@@ -168,7 +172,8 @@ def _conserve(stage: Stage, x: FloatArray) -> None:
     """Solve exactly for the parts of x that N cannot change, which a loose solve lets drift."""
     equations = stage.equations
     for index, field in enumerate(equations.fields):
-        part, known = equations.split(x)[index], equations.split(stage.right)[index]
+        part = equations.split(x)[index]
+        known = equations.split(stage.right)[index]
         for z in field.conserved:
             weights = stage.shift * field.mass(z)
             gap, mass = total(equations.comm, [z @ known - weights @ part, weights @ z])

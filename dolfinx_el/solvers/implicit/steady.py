@@ -25,9 +25,12 @@ class SteadySolver:
         self, equations: Equations, prefix: str, settings: Settings | None, defaults: Settings
     ) -> None:
         self._equations = equations
-        self._options = prefix, settings, defaults
+        self._options = prefix, settings
+        self._defaults = defaults
         self._is_coupled = _is_coupled(equations)
-        self.newtons = [Newton(equations, *self._options)] if self._is_coupled else self._by_field()
+        self.newtons = (
+            [Newton(equations, *self._options, defaults)] if self._is_coupled else self._by_field()
+        )
 
     @property
     def snes(self) -> PETSc.SNES:
@@ -45,7 +48,8 @@ class SteadySolver:
             The first field's residual, as a local vector.
 
         Raises:
-            RuntimeError: If that fails. The functions then have their values back.
+            RuntimeError: If that fails. After any error, the functions have their values back.
+            ValueError: If the data is unusable at the solution, as a negative diffusivity is.
         """
         equations = self._equations
         guess = equations.values()
@@ -66,7 +70,8 @@ class SteadySolver:
         fields = self._equations.fields
         systems = [Equations([field]) for field in fields] if fields[1:] else [self._equations]
         first, *scalars = systems
-        return [Newton(first, *self._options), *(Newton(s, *self._options[:2]) for s in scalars)]
+        newtons = [Newton(first, *self._options, self._defaults)]
+        return newtons + [Newton(scalar, *self._options) for scalar in scalars]
 
 
 def _solve(newton: Newton) -> FloatArray:

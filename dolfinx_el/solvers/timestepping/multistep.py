@@ -27,16 +27,18 @@ class BDF2:
     def take(self, step: Step) -> Result:
         """Meet the equations at the step's end, with the slope there of a parabola as ∂x/∂t."""
         start, length = step.start, step.length
+        # The parabola passes through the new x, the present values and an earlier node's. Its slope
+        # is shift × (x − base). The newer node is itself earlier only after the midpoint rule.
         earlier = next(node for node in start.nodes if node.age > 0)
         shift = 1 / length + 1 / (length + earlier.age)
-        share = length / (earlier.age * (length + earlier.age) * shift)
-        base = start.x + share * (start.x - earlier.x)
+        weight = length / (earlier.age * (length + earlier.age) * shift)
+        base = start.x + weight * (start.x - earlier.x)
 
         guess = start.predict(length)
-        step.data.read(step.end, guess)
+        step.source.read(step.end, guess)
         stage = Stage(step.solver.equations, shift, base)
         x, residual = step.solver.solve(stage, guess, start.x, step.accuracy)
-        node = Node(0.0, x, shift * (x - base), step.data.pressure(residual))
+        node = Node(0.0, x, shift * (x - base), step.source.pressure(residual))
 
         errors = None
         if step.measure:  # The prediction's error is a multiple of the same derivative (Milne).
@@ -57,19 +59,20 @@ class Midpoint:
         """Meet the equations halfway through the step, and the conditions at its end."""
         start, half = step.start, step.length / 2
         guess = start.predict(half)
-        step.data.read(step.end, 2 * guess - start.x)
-        step.data.read(step.end - half, guess, conditions=False)
+        step.source.read(step.end, 2 * guess - start.x)
+        step.source.read(step.end - half, guess, conditions=False)
         stage = _MiddleStage(step.solver.equations, 1 / half, start.x)
         accuracy = Accuracy(self.solve_tolerance, scales=step.accuracy.scales)
         middle, residual = step.solver.solve(stage, guess, start.x, accuracy)
-        node = Node(half, middle, (middle - start.x) / half, step.data.pressure(residual))
+        node = Node(half, middle, (middle - start.x) / half, step.source.pressure(residual))
         x = 2 * middle - start.x
 
         errors = None
         if step.measure:
-            of_rates, of_data = self._error_of_rates(step, node), self._error_of_data(step, middle)
+            of_rates = self._error_of_rates(step, node)
+            of_data = self._error_of_data(step, middle)
             errors = np.maximum(step.measure(of_rates), step.measure(of_data))
-        step.data.read(step.end, x, conditions=False)
+        step.source.read(step.end, x, conditions=False)
         return Result(x, after(step, node), None, errors)
 
     def _error_of_rates(self, step: Step, node: Node) -> FloatArray:
@@ -81,10 +84,10 @@ class Midpoint:
 
     def _error_of_data(self, step: Step, x: FloatArray) -> FloatArray:
         """Return how far Simpson's rule would differ, which sees a jump in the second half too."""
-        equations, residuals = step.solver.equations, []
+        residuals = []
         for t in np.nextafter(step.start.t, np.inf), step.end - step.length / 2, step.end:
-            step.data.read(t, x, conditions=False)
-            residuals.append(Stage(equations).evaluate(x).residual)
+            step.source.read(t, x, conditions=False)
+            residuals.append(Stage(step.solver.equations).evaluate(x).residual)
         # The rules differ by length / 6 of this bend, and the stage's matrix is about 2 M / length.
         return step.solver.inverse(combine([1, -2, 1], residuals)) / 3
 

@@ -21,8 +21,8 @@ from dolfinx_el.solvers.timestepping.scheme import Result, Step, after
 from dolfinx_el.solvers.timestepping.state import Node, State, interpolate
 
 _WITHOUT_PAST = 1e-12  # the tolerance of solves whose guess is no guide to the step's error
-# The factor of `_error_at_jump`. With it, that is at least a fifth of a jump's true error wherever
-# the jump falls, and lies below the embedded estimate in all steps that resolve the solution.
+# The factor of the estimate for a jump, in `_errors`. It is then at least a fifth of the true error
+# wherever the jump falls, and lies below the embedded one in steps that resolve the solution.
 _AT_JUMP = 3.0
 
 
@@ -32,7 +32,8 @@ class RungeKutta:
     Args:
         rows: Those of its Butcher tableau after the first, up to the diagonal.
         order: Its order.
-        embedded: The weights of a solution of one order less, if it has an error estimate.
+        embedded: The weights of a solution of one order less, without which it serves only fixed
+            steps. They must give zero for the β, and there must be five or more.
     """
 
     growth = 4.0
@@ -44,14 +45,16 @@ class RungeKutta:
     ) -> None:
         size = len(rows) + 1
         self.error_order = order
-        self._tableau = a = np.array([np.pad(row, (0, size - len(row))) for row in [[0.0], *rows]])
-        self._times = c = a.sum(axis=1) / a[-1].sum()  # so that the last is exactly 1
-        self._shares = np.concatenate([[1.0], -np.linalg.solve(a[1:, 1:], a[1:, 0])])  # the β
+        a = np.array([np.pad(row, (0, size - len(row))) for row in [[0.0], *rows]])
+        c = a.sum(axis=1) / a[-1].sum()  # so that the last is exactly 1
+        self._tableau = a
+        self._times = c
+        self._betas = np.concatenate([[1.0], -np.linalg.solve(a[1:, 1:], a[1:, 0])])
         if embedded is not None:
             # Like the error's weights, these give zero for the β, and so apply to q as to k.
             self._error_weights = a[-1] - embedded
-            self._third_differences = scipy.linalg.null_space([self._shares, c**0, c, c**2]).T
-            others = [self._shares, c**0, c, *self._third_differences]
+            self._third_differences = scipy.linalg.null_space([self._betas, c**0, c, c**2]).T
+            others = [self._betas, c**0, c, *self._third_differences]
             (self._second_difference,) = scipy.linalg.null_space(others).T
 
     def take(self, step: Step) -> Result:
@@ -62,24 +65,25 @@ class RungeKutta:
         known_rates = _past_rates(start) if has_past else {}
         at_start = self._residual_at_start(step)
 
-        x, parts = start.x, [np.zeros_like(start.x)]  # the q
-        stages = zip(self._tableau[1:], self._times[1:], self._shares[1:], strict=True)
-        for row, time, share in stages:
+        x = start.x
+        parts = [np.zeros_like(x)]  # the q
+        stages = zip(self._tableau[1:], self._times[1:], self._betas[1:], strict=True)
+        for row, time, beta in stages:
             base = start.x + combine(length * row[: len(parts)], parts)
             t = step.end - (1 - time) * length
-            extra = None if at_start is None else share * at_start
+            extra = None if at_start is None else beta * at_start
             if has_past:
                 rate = _predict_rate(known_rates, time * length)
-                guess = base + (rate - share * start.rate) / shift
+                guess = base + (rate - beta * start.rate) / shift
                 root = _solve(step, t, guess, shift, base, extra, step.accuracy)
             else:
                 root = self._solve_unguided(step, t, x, shift, base, extra)
             x = root.x
             parts.append(shift * (x - base))
             if has_past:
-                known_rates[time * length] = parts[-1] + share * start.rate
+                known_rates[time * length] = parts[-1] + beta * start.rate
 
-        end = Node(0.0, x, parts[-1], step.data.pressure(root.residual))
+        end = Node(0.0, x, parts[-1], step.source.pressure(root.residual))
         nodes = after(step, end)
         if not has_past:  # The start's rate is then that of a parabola.
             nodes[1] = end._replace(
@@ -90,10 +94,10 @@ class RungeKutta:
 
     def _residual_at_start(self, step: Step) -> FloatArray | None:
         """Return R(start) if a stage needs it. Data that jumps just then has its new value."""
-        if not self._shares[1:].any():
+        if not self._betas[1:].any():
             return None
         equations = step.solver.equations
-        step.data.read(np.nextafter(step.start.t, np.inf), step.start.x, conditions=False)
+        step.source.read(np.nextafter(step.start.t, np.inf), step.start.x, conditions=False)
         return equations.residual(step.start.x) - equations.load()
 
     def _solve_unguided(
@@ -131,7 +135,7 @@ class RungeKutta:
             norm = np.linalg.norm(weights)  # so that all carry the same round-off
             return norm * step.measure(combine(step.length / norm * weights, parts))
 
-        third = np.hypot(*map(size, self._third_differences))
+        third = np.linalg.norm([size(weights) for weights in self._third_differences], axis=0)
         second = size(self._second_difference)
         decay = np.divide(third, second, out=np.ones_like(third), where=second > third)
         return np.maximum(size(self._error_weights), _AT_JUMP * third * decay**2)
@@ -146,7 +150,7 @@ def _solve(
     extra: FloatArray | None,
     accuracy: Accuracy,
 ) -> Root:
-    step.data.read(t, guess)
+    step.source.read(t, guess)
     stage = Stage(step.solver.equations, shift, base, extra, gives_pressure=t == step.end)
     return step.solver.solve(stage, guess, step.start.x, accuracy)
 

@@ -1,4 +1,7 @@
-"""A run's state in the functions and numbers that a checkpoint holds, under the format's names."""
+"""A run's state in the functions and numbers that a checkpoint holds, under the format's names.
+
+Those names are fixed by files that exist. They call a node a "stage".
+"""
 
 from collections.abc import Mapping
 

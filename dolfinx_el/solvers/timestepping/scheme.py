@@ -23,7 +23,7 @@ class Step(NamedTuple):
     """A step that is to be taken.
 
     Attributes:
-        data: The source of the equations' data and of their pressure.
+        source: That of the equations' data and of their pressure.
         solver: The solver of the stages.
         start: The state before it.
         end: The time after it.
@@ -32,7 +32,7 @@ class Step(NamedTuple):
         measure: Gives each field's norm of an error, unless the step's is not to be estimated.
     """
 
-    data: Evolution
+    source: Evolution
     solver: StageSolver
     start: State
     end: float

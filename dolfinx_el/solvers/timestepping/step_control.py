@@ -22,9 +22,10 @@ _COLLAPSED = 1e-12
 
 
 def relative_error(errors: FloatArray, scales: FloatArray) -> float:
-    """Return the largest of the fields' errors over their scales."""
+    """Return the largest of the fields' errors over their scales. NaN counts as infinite."""
     with np.errstate(divide="ignore"):
-        return float(np.max(errors[errors > 0] / scales[errors > 0], initial=0.0))
+        largest = float(np.max(errors[errors != 0] / scales[errors != 0], initial=0.0))
+    return math.inf if math.isnan(largest) else largest
 
 
 def factor(excess: float, order: int, growth: float) -> float:
@@ -46,13 +47,18 @@ def scales_from_rest(before: FloatArray, rejected: FloatArray) -> FloatArray:
 
 
 def is_tiny(state: State, length: float) -> bool:
-    """Return whether a step is so short that, if it fails, the data is taken to jump in it."""
+    """Return whether a step is so short that, if it is rejected, the data is taken to jump in it."""
     return length < _AT_A_JUMP * state.longest
 
 
+def has_collapsed(state: State, dt: float) -> bool:
+    """Return whether a step is too short to go on with."""
+    return state.longest > 0 and dt < max(_COLLAPSED * state.longest, 1e-13 * abs(state.t))
+
+
 def require_no_collapse(state: State, dt: float, tolerance: float) -> None:
-    """Raise RuntimeError if the steps have become too short to go on."""
-    if state.longest and dt < max(_COLLAPSED * state.longest, 1e-13 * abs(state.t)):
+    """Raise RuntimeError if a step is too short to go on with."""
+    if has_collapsed(state, dt):
         raise RuntimeError(
             f"The time step has collapsed to {dt:.3g} at t = {state.t:.9g}, under the tolerance "
             f"{tolerance:g}. The flow or its data may blow up there. If not, raise the tolerance."

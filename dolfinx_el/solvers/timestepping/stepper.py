@@ -35,19 +35,19 @@ class Taken(NamedTuple):
 
 
 class Stepper:
-    """Takes steps of a scheme. What it keeps between them only saves time.
+    """Takes steps of a scheme. Between them it keeps only an LU, and a measure of round-off.
 
     Args:
-        data: The source of the equations' data and of their pressure.
+        source: That of the equations' data and of their pressure.
         solver: The solver of the stages.
         scheme: A name in `SCHEMES`.
     """
 
-    def __init__(self, data: Evolution, solver: StageSolver, scheme: str) -> None:
+    def __init__(self, source: Evolution, solver: StageSolver, scheme: str) -> None:
         if not isinstance(scheme, str) or scheme not in SCHEMES:
             names = ", ".join(map(repr, SCHEMES))
             raise ValueError(f"Unknown scheme {scheme!r}. Choose one of {names}.")
-        self._data = data
+        self._source = source
         self._solver = solver
         self._scheme = SCHEMES[scheme]
         self._round_off: tuple[float, FloatArray] | None = None  # a length, and that of its steps
@@ -78,7 +78,9 @@ class Stepper:
         accuracy = Accuracy(scheme.solve_tolerance, _SOLVE_FRACTION, state.scales)
         try:
             self._solver.start_step()
-            result = scheme.take(Step(self._data, self._solver, state, end, length, accuracy, None))
+            result = scheme.take(
+                Step(self._source, self._solver, state, end, length, accuracy, None)
+            )
         except ConvergenceError as error:
             if not halvings:
                 raise ConvergenceError(
@@ -86,44 +88,59 @@ class Stepper:
                     f"{length:.3g} fails there. {error}"
                 ) from error
         else:
-            return self._state_after(state, result, end, length), result.residual
+            return self._state_after(state, result, end), result.residual
         middle, _ = self._fixed_step(state, end - length / 2, length / 2, halvings - 1)
         return self._fixed_step(middle, end, length / 2, halvings - 1)
 
     def _adaptive_step(self, state: State, dt: float, tolerance: float, until: float) -> Taken:
-        """Try shorter and shorter steps, until one's error is within the tolerance."""
+        """Try shorter and shorter steps, until one's error is within the tolerance.
+
+        If even a tiny one is rejected, the data is taken to jump. The step that crosses the jump
+        then does without the past, and so does the next.
+        """
         is_at_jump = False
         while True:
             step_control.require_no_collapse(state, dt, tolerance)
             end, length = step_control.next_step(state.t, dt, until, evenly=True)
             state = state._replace(longest=max(state.longest, length))
-            start = state.without_past() if is_at_jump else state
-            scheme = self._scheme_for(start, length, is_adaptive=True)
-            accuracy = Accuracy(_SOLVE_FRACTION * tolerance, _SOLVE_FRACTION, state.scales)
-            measure = partial(self._measure, state.x, length, is_at_jump)
-            step = Step(self._data, self._solver, start, end, length, accuracy, measure)
             try:
-                self._solver.start_step()
-                result = scheme.take(step)
+                taken, excess = self._attempt(state, end, length, tolerance, is_at_jump)
             except (RuntimeError, ValueError) as error:
-                if not isinstance(error, ConvergenceError) or step_control.is_tiny(state, length):
-                    raise _failure(state, end, error) from error
                 dt = length / 4
-                continue
-
-            new = self._state_after(state, result, end, length)
-            assert result.errors is not None
-            excess = step_control.relative_error(result.errors, new.scales) / tolerance
-            factor = step_control.factor(excess, scheme.error_order, self._scheme.growth)
+                if isinstance(error, ConvergenceError) and not step_control.has_collapsed(
+                    state, dt
+                ):
+                    continue
+                raise _failure(state, end, error) from error
             if excess <= 1:
-                dt = max(dt, length * factor) if factor >= 1 else length * factor
-                return Taken(new.without_past() if is_at_jump else new, result.residual, dt)
-            state = state._replace(scales=step_control.scales_from_rest(state.scales, new.scales))
+                # A step that was cut short to reach `until` says nothing against the longer one.
+                return taken._replace(dt=max(dt, taken.dt)) if taken.dt >= length else taken
+
+            scales = step_control.scales_from_rest(state.scales, taken.state.scales)
+            state = state._replace(scales=scales)
             if step_control.is_tiny(state, length) and not is_at_jump:
                 dt = length  # since a shorter step would mostly end before the jump, not cross it
             else:
-                dt = length * factor
+                dt = taken.dt
             is_at_jump = step_control.is_tiny(state, dt)
+
+    def _attempt(
+        self, state: State, end: float, length: float, tolerance: float, is_at_jump: bool
+    ) -> tuple[Taken, float]:
+        """Take a step, and return it with its error over the tolerance."""
+        start = state.without_past() if is_at_jump else state
+        scheme = self._scheme_for(start, length, is_adaptive=True)
+        accuracy = Accuracy(_SOLVE_FRACTION * tolerance, _SOLVE_FRACTION, state.scales)
+        measure = partial(self._measure, state.x, length, is_at_jump)
+        self._solver.start_step()
+        result = scheme.take(
+            Step(self._source, self._solver, start, end, length, accuracy, measure)
+        )
+        assert result.errors is not None
+        new = self._state_after(state, result, end)
+        excess = step_control.relative_error(result.errors, new.scales) / tolerance
+        dt = length * step_control.factor(excess, scheme.error_order, self._scheme.growth)
+        return Taken(new.without_past() if is_at_jump else new, result.residual, dt), excess
 
     def _scheme_for(self, state: State, length: float, is_adaptive: bool) -> Scheme:
         """Return the run's scheme, or one that needs no past if that one lacks its own."""
@@ -133,7 +150,7 @@ class Stepper:
             return scheme
         return EULER_HALVES if is_starting and not is_adaptive else ESDIRK4
 
-    def _state_after(self, state: State, result: Result, end: float, length: float) -> State:
+    def _state_after(self, state: State, result: Result, end: float) -> State:
         equations = self._solver.equations
         sizes = equations.norms(equations.deviations(result.x, state.x))
         if not np.isfinite(sizes).all():
