@@ -47,7 +47,7 @@ def scales_from_rest(before: FloatArray, rejected: FloatArray) -> FloatArray:
 
 
 def is_tiny(state: State, length: float) -> bool:
-    """Return whether a step is so short that, if it is rejected, the data is taken to jump in it."""
+    """Return whether a step is so short that its rejection is put down to a jump of the data."""
     return length < _AT_A_JUMP * state.longest
 
 

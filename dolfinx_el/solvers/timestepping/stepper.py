@@ -118,10 +118,9 @@ class Stepper:
 
             scales = step_control.scales_from_rest(state.scales, taken.state.scales)
             state = state._replace(scales=scales)
-            if step_control.is_tiny(state, length) and not is_at_jump:
-                dt = length  # since a shorter step would mostly end before the jump, not cross it
-            else:
-                dt = taken.dt
+            # A shorter step would mostly end before a jump that has just been met, not cross it.
+            has_met_jump = step_control.is_tiny(state, length) and not is_at_jump
+            dt = length if has_met_jump else taken.dt
             is_at_jump = step_control.is_tiny(state, dt)
 
     def _attempt(
