@@ -127,7 +127,8 @@ def test_flow_along_a_slip_circle(element, order):
 
     errors, bcs = [], [el.Velocity(inner, exact), el.Slip(outer)]
     for n in (3, 6):
-        u, _ = el.StokesProblem(annulus(n), bcs=bcs, element=element).solve()
+        problem = el.StokesProblem(annulus(n), bcs=bcs, element=element, symmetric_gradient=False)
+        u, _ = problem.solve()
         errors.append(error(u, exact))
         assert el.flux(u, outer) == pytest.approx(0, abs=1e-13)
     assert rate(*errors) > order

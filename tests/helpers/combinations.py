@@ -150,6 +150,11 @@ class Flow:
         self.u = self.problem.u
         return self
 
+    def run(self, until):
+        list(self.problem.run(until, progress=False))
+        self.p = self.problem.p
+        return self
+
     def step(self, count):
         for _ in range(count):
             self.problem.step()

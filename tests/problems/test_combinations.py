@@ -138,8 +138,7 @@ class TestEveryScheme:
         def history():
             flow = Flow(case).unsteady()
             for until, flow.porosity.value in (0.06, 2.0), (0.12, 1e7), (0.18, 2.0):
-                list(flow.problem.run(until, progress=False))
-                yield flow
+                yield flow.run(until)
 
         loose = [flow.results() for flow in history()]
         monkeypatch.setattr(stepper, "_SOLVE_FRACTION", 1e-7)

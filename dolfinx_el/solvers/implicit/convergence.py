@@ -125,6 +125,11 @@ class Convergence:
             last = max(last, earlier[-1] * self._residual_ratio(1, len(self._corrections)))
         return bool(rate <= SLOW and last * rate <= 1 - rate)
 
+    def has_diverged(self) -> bool:
+        """Return whether a correction above the goals has far outgrown the first one."""
+        first, *later = self._relative_corrections()
+        return max(later, default=0.0) > max(first / SLOW, 1)
+
     def has_stalled(self, least_gain: float) -> bool:
         """Return whether the last few iterations have each gained less than a factor."""
         corrections = self._relative_corrections()

@@ -56,6 +56,8 @@ def correct_defects(
         if not np.isfinite(norms).all():
             break
         convergence.add_correction(norms)
+        if convergence.has_diverged():  # Anderson might recover, but the last correction is plain.
+            break
         if convergence.is_reached():
             return Corrected(iterate, correction, iteration)
         if convergence.has_stalled(least_gain):

@@ -60,7 +60,9 @@ def test_a_varying_viscosity_is_resolved_to_fifth_order():
         return nu(x) * (OBLIQUE.f(x) - np.einsum("ijn,j->in", OBLIQUE.grad_u(x), [1, -1]))
 
     bcs = [el.Velocity(everywhere, OBLIQUE.u)]
-    problem = el.StokesProblem(meshes.square(4), force, nu=nu, bcs=bcs, element="E5")
+    problem = el.StokesProblem(
+        meshes.square(4), force, nu=nu, bcs=bcs, element="E5", symmetric_gradient=False
+    )
     assert_follows(problem, error(problem.solve()[0], OBLIQUE.grad_u, ufl.grad))  # ν is about 1
 
 

@@ -183,7 +183,7 @@ def test_adaptive_steps_find_a_switch_and_resolve_what_follows():
 @pytest.mark.parametrize("scheme", ORDERS)
 def test_error_follows_the_tolerance(scheme):
     mesh = meshes.square(4)
-    finish(exact := stirred(mesh, 1e-2, scheme="esdirk4", **SMOOTH[scheme]), 1.0)
+    finish(exact := stirred(mesh, 5e-3, scheme="esdirk4", **SMOOTH[scheme]), 1.0)
     errors, counts = [], []
     for tolerance in (1e-3, 1e-5):
         flow = stirred(mesh, 0.5, scheme=scheme, tolerance=tolerance, **SMOOTH[scheme])
@@ -241,9 +241,11 @@ def test_fluid_under_gravity_stays_at_rest(tolerance):
     assert flow.force(everywhere) == pytest.approx([0, -9.81])
 
 
-def test_a_uniform_stream_passes_through_open_sides_at_any_angle():
+@pytest.mark.parametrize("scheme", ORDERS)
+def test_a_uniform_stream_passes_through_open_sides_at_any_angle(scheme):
+    """The guesses are exact, and the LU of the fluid at rest soon amplifies their round-off."""
     flow = el.UnsteadyNavierStokesProblem(
-        meshes.square(3), (1, 2), nu=0.1, dt=0.1, bcs=[el.Traction(everywhere)]
+        meshes.square(3), (1, 2), nu=0.1, dt=0.1, bcs=[el.Traction(everywhere)], scheme=scheme
     )
     finish(flow, 1.0)
     assert error(flow.u, lambda x: np.array([[1.0], [2.0]])) < 1e-10
