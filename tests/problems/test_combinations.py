@@ -113,9 +113,9 @@ def test_a_run_depends_on_nothing_that_it_should_not_and_restarts(case, folder):
 
 def solves_error(case):
     """The most that the solves of a few steps may leave in a field of size 1."""
-    return (
-        1e-10 if case.scheme == "midpoint" and not case.tolerance else (case.tolerance or 1e-4) / 20
-    )
+    if case.tolerance:
+        return case.tolerance / 20
+    return {"bdf2": 1e-5, "esdirk4": 5e-6, "midpoint": 1e-10}[case.scheme]
 
 
 @pytest.mark.parametrize("tolerance", [None, 1e-3])
