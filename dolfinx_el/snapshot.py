@@ -62,9 +62,12 @@ class Snapshot:
                 array[...] = copy
 
 
-def require_unchanged(comm: MPI.Comm, snapshot: Snapshot) -> None:
-    """Refuse to mix a solution with data that is no longer its own, on any rank."""
-    if anywhere(comm, snapshot.has_changed()):
+def require_unchanged(comm: MPI.Comm, snapshot: Snapshot, present: object = None) -> None:
+    """Refuse to mix a solution with data that is no longer its own, on any rank.
+
+    Given the `present` data, this also refuses any that has been replaced.
+    """
+    if anywhere(comm, snapshot.has_changed() if present is None else not snapshot.matches(present)):
         raise RuntimeError("The problem's data has changed since it was solved. Solve again first.")
 
 

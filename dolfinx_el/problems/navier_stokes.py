@@ -15,6 +15,7 @@ from dolfinx_el.elements.families import find_family
 from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.convection.forms import find_form
 from dolfinx_el.problems.estimators.indicators import flow_indicators
+from dolfinx_el.problems.flow.adjoint import Subsystem
 from dolfinx_el.problems.flow.equations import FlowEquations
 from dolfinx_el.problems.flow.fluid import Density
 from dolfinx_el.problems.flow.momentum import Momentum
@@ -26,8 +27,11 @@ from dolfinx_el.problems.flow.solution import (
 )
 from dolfinx_el.problems.flow.terms import TermsFunction
 from dolfinx_el.problems.forces.wall_loads import Forces
+from dolfinx_el.problems.gradients.controls import Control, Derivative
+from dolfinx_el.problems.gradients.goal import Goal
+from dolfinx_el.problems.gradients.gradient import Gradients
 from dolfinx_el.problems.scalars.scalar import Scalar, checked_scalars
-from dolfinx_el.problems.shape.derivative import Goal, shape_derivative
+from dolfinx_el.problems.shape.derivative import shape_derivative
 from dolfinx_el.snapshot import holds
 from dolfinx_el.solvers.implicit.continuation import solve_by_continuation
 from dolfinx_el.solvers.implicit.steady import SteadySolver
@@ -96,6 +100,7 @@ class NavierStokesProblem(Forces):
             transport.require_level()
         self._results = Postprocessing(momentum)
         self._solution: SteadySolution | None = None
+        self._gradients = Gradients(momentum, self._equations.transports)
         self._settings = petsc_options_prefix, petsc_options
         self._require_fixed_velocities()
         momentum.read()
@@ -131,6 +136,7 @@ class NavierStokesProblem(Forces):
         for transport in equations.transports:
             transport.record_solution()
         self._solution = SteadySolution(self._results, residual, equations.pressure(residual))
+        self._gradients.record_solution()
         return momentum.u.copy(), self._results.p.copy()
 
     def error_indicators(self) -> fem.Function:
@@ -141,9 +147,23 @@ class NavierStokesProblem(Forces):
     def shape_derivative(self, goal: Goal) -> fem.Function:
         """Return the derivative of `goal(u, p)` by the vertices, as `StokesProblem` does."""
         require_plain(self._equations.momentum, self.scalars, "shape_derivative")
-        lu = self._solver.newtons[0].lu
-        old = partial(lu, transposed=True) if lu.jacobian else None
-        return shape_derivative(require_solved(self._solution), goal, old)
+        return shape_derivative(require_solved(self._solution), goal, self._as_solved()[0])
+
+    def gradient(self, goal: Goal, controls: Sequence[Control]) -> list[Derivative]:
+        """Return the derivatives of `goal(u, p)` by some controls, as `StokesProblem` does.
+
+        The goal may hold the scalars, and the controls may also occur in the scalars' data.
+        """
+        flow = require_solved(self._solution)
+        return self._gradients(flow, self._equations, self._as_solved(), goal, controls)
+
+    def _as_solved(self) -> list[Subsystem]:
+        """Return the systems that were solved in turn, with the inverses that they have left."""
+        lus = [newton.lu for newton in self._solver.newtons]
+        return [
+            Subsystem(lu.equations, partial(lu, transposed=True) if lu.jacobian else None)
+            for lu in lus
+        ]
 
     def _solve_eased(self, factor: float) -> FloatArray:
         """Solve with a multiple of the viscosity and the diffusivities, and return the residual."""

@@ -15,7 +15,7 @@ from dolfinx_el.attributes import settable
 from dolfinx_el.elements.families import find_family
 from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.estimators.indicators import flow_indicators
-from dolfinx_el.problems.flow.adjoint import Preconditioner
+from dolfinx_el.problems.flow.adjoint import Subsystem
 from dolfinx_el.problems.flow.fluid import Density
 from dolfinx_el.problems.flow.momentum import Momentum
 from dolfinx_el.problems.flow.solution import (
@@ -26,8 +26,12 @@ from dolfinx_el.problems.flow.solution import (
 )
 from dolfinx_el.problems.flow.terms import TermsFunction
 from dolfinx_el.problems.forces.wall_loads import Forces
-from dolfinx_el.problems.shape.derivative import Goal, shape_derivative
+from dolfinx_el.problems.gradients.controls import Control, Derivative
+from dolfinx_el.problems.gradients.goal import Goal
+from dolfinx_el.problems.gradients.gradient import Gradients
+from dolfinx_el.problems.shape.derivative import shape_derivative
 from dolfinx_el.snapshot import Snapshot
+from dolfinx_el.solvers.equations.equations import Equations
 from dolfinx_el.solvers.linear import KernelProblem, LinearProblem
 from dolfinx_el.solvers.petsc.options import Settings
 from dolfinx_el.solvers.saddle_point import (
@@ -103,6 +107,7 @@ class StokesProblem(Forces):
         self._momentum.require_unique_flow()
         self._results = Postprocessing(self._momentum)
         self._solution: SteadySolution | None = None
+        self._gradients = Gradients(self._momentum)
         self._settings = {
             "petsc_options": petsc_options,
             "petsc_options_prefix": petsc_options_prefix,
@@ -185,6 +190,7 @@ class StokesProblem(Forces):
             momentum.subspace = cast(DivergenceFreeSubspace, self._linear.subspaces[0])
         residual = momentum.residual() - momentum.load()
         self._solution = SteadySolution(self._results, residual, p.x.array)
+        self._gradients.record_solution()
         return momentum.u.copy(), p.copy()
 
     def error_indicators(self) -> fem.Function:
@@ -210,11 +216,36 @@ class StokesProblem(Forces):
         """
         require_plain(self._momentum, (), "shape_derivative")
         flow = require_solved(self._solution)
-        return shape_derivative(flow, goal, self._transposed_inverse())
+        return shape_derivative(flow, goal, self._as_solved())
 
-    def _transposed_inverse(self) -> Preconditioner | None:
-        """Return that of the last solve's matrix, if it is in the divergence-free basis."""
+    def gradient(self, goal: Goal, controls: Sequence[Control]) -> list[Derivative]:
+        """Return the derivatives of an integral by some Constants and Functions.
+
+        They are those of the discrete problem at the last solve, and cost one adjoint solve in all.
+
+        Args:
+            goal: Gives the integral from u and p, as in `lambda u, p: inner(u, u) * dx`. It may
+                hold the controls too.
+            controls: Constants and Functions that occur, by themselves or in UFL expressions, in
+                `f`, `nu`, `rho`, `terms`, the conditions' values or the goal.
+
+        Returns:
+            For a Constant, an array of its shape. For a Function, a new one in its space, each of
+            whose DOFs is the partial derivative by the control's same DOF.
+
+        Raises:
+            ValueError: If a control occurs nowhere, or a Python function reads it.
+            RuntimeError: If there is no solution, or the data has changed since.
+        """
+        flow = require_solved(self._solution)
+        system = self._as_solved()
+        return self._gradients(flow, system.equations, [system], goal, controls)
+
+    def _as_solved(self) -> Subsystem:
+        """Return the equation, with its inverse if that is in the divergence-free basis."""
+        equations = Equations([self._momentum])
         if isinstance(self._linear, SaddlePoint):
-            return None
+            return Subsystem(equations, None)
         is_symmetric = isinstance(self._linear, KernelProblem)
-        return partial(last_inverse(self._linear).of_reduced, transposed=not is_symmetric)
+        inverse = last_inverse(self._linear).of_reduced
+        return Subsystem(equations, partial(inverse, transposed=not is_symmetric))

@@ -114,6 +114,25 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         parameters[self._flux_parameters] = fluxes
         return self.expand(self.layout.parameters.forward(parameters, overwrite=True))
 
+    def by_conditions(self, residual: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Transpose `constrained`, for an assembled linear form that vanishes on Z's span.
+
+        Returns:
+            The form's derivatives by the parameters that the conditions give, and by the given
+            periodic fluxes.
+        """
+        triangulation, parameters = self.triangulation, self.layout.parameters
+        tested, by_fluxes = self.test(residual), np.zeros(0)
+        if self._fluxes:
+            by_fluxes = total(self.comm, self.unit_flows @ (residual * self.space.dofs.owned))
+            by_outflow = np.zeros(triangulation.outward.shape)
+            for sides, by_flux in zip(self._fluxes.entrances, by_fluxes, strict=True):
+                by_outflow.ravel()[sides] = by_flux
+            tested += parameters.sum_at(self._flux_parameters, triangulation.outward * by_outflow)
+        means = self.divergence.potential(tested[self._flux_parameters])
+        tested -= parameters.sum_at(self._flux_parameters, triangulation.outward * means[:, None])
+        return tested * self.layout.given, by_fluxes
+
     @cached_property
     def _flux_parameters(self) -> IntArray:
         """Each side's flux among the parameters, shape (cells, 3)."""
@@ -191,7 +210,11 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         moments[curved] -= divergence.spread(sums)[curved, None] * self._means_of_modes
         moments *= -triangulation.map.orientations[:, None]
         parameters[layout.divergence[:, : len(at_nodes)]] = moments
-        return self.expand(layout.parameters.forward(parameters))
+        z = self.expand(layout.parameters.forward(parameters))
+        if self._fluxes:  # whose mean pressure gradient must do no work on z
+            integral = total(self.comm, self._integrals @ (z * self.space.dofs.owned))
+            z -= self._fluxes.gradients @ integral @ self.unit_flows
+        return z
 
     def work_of(self, p: fem.Function) -> FloatArray:
         """Return (p, div v) as an assembled linear form."""

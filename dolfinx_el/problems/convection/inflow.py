@@ -84,6 +84,17 @@ class Inflow:
         """Return the DOFs that `inlet_data` would have on the mesh, perhaps after it has moved."""
         return self._as_dofs(self._tangential_speeds(triangulation))
 
+    def by_velocities(self, by_inlet_data: FloatArray) -> FloatArray:
+        """Turn an assembled derivative by `inlet_data` into that by the inlets' samples.
+
+        Returns:
+            Shape (2, boundary sides, Gauss points).
+        """
+        sides = self._triangulation.boundary
+        by_moments = by_inlet_data[self._space.edge_dofs(sides)]
+        by_speeds = by_moments @ ref.EDGE_MOMENTS[: by_moments.shape[1]]
+        return self._triangulation.tangents_along(sides) * by_speeds
+
     def form(self, w: fem.Function, u: Expr, v: Expr) -> ufl.Form:
         """Return the part that is linear in u."""
         n, h, a, excess = self._scales(w)

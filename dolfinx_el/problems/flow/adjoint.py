@@ -1,6 +1,7 @@
 """The adjoint of a steady flow's equations, solved with the LU that its solve has left."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.parallel import anywhere
 from dolfinx_el.problems.flow.solution import Solution
 from dolfinx_el.solvers.equations.equations import Equations
 from dolfinx_el.solvers.equations.jacobian import Jacobian
@@ -37,35 +39,45 @@ class Adjoint(NamedTuple):
     reaction: FloatArray
 
 
+class Subsystem(NamedTuple):
+    """Fields that were solved for together, and about the transposed inverse of their Jacobian."""
+
+    equations: Equations
+    old: Preconditioner | None
+
+
 def solve_adjoint(
-    equations: Equations, by_values: FloatArray, by_pressure: FloatArray, old: Preconditioner | None
+    equations: Equations,
+    subsystems: Sequence[Subsystem],
+    by_values: FloatArray,
+    by_pressure: FloatArray,
 ) -> Adjoint:
     """Solve Jᵀ z = g, where J is the Jacobian at the functions' present values.
 
     Args:
         equations: The equations, with the momentum's first.
+        subsystems: Their fields in order, in groups of which none acts on an earlier one.
         by_values: g, a goal's derivative by the unknowns, as a local vector.
         by_pressure: That by p, in each owned cell, shape (cells, DOFs).
-        old: About the inverse of Jᵀ. If it does not converge, J is factorised.
     """
     subspace = equations.fields[0].subspace
     assert isinstance(subspace, DivergenceFreeSubspace)
     x = equations.values()
-    stage = _AdjointStage(Jacobian(equations, x, 0.0), by_values)
-    lift = np.zeros_like(x)
-    equations.split(lift)[0][:] = subspace.lift_divergence(by_pressure)
+    jacobian = Jacobian(equations, x, 0.0)
+    z = np.zeros_like(x)
+    if anywhere(equations.comm, by_pressure):
+        equations.split(z)[0][:] = subspace.lift_divergence(by_pressure)
 
-    z = _iterate(stage, old, lift) if old else None
-    if z is None:
-        lu = LaggedLU(equations, Options("adjoint_", LU, None))
-        lu.factorise(x, 0.0, edges=True)
-        z = _iterate(stage, lambda reduced: lu(reduced, transposed=True), lift)
-    if z is None:
-        raise RuntimeError(
-            "The adjoint solve left a large residual. The flow may be at a bifurcation, where it "
-            "has no derivative."
-        )
-    residual = subspace.assemble(equations.split(by_values - stage.left(z))[0])
+    # Jᵀ is block triangular, so the last subsystem comes first.
+    sizes = [sum(len(f.function.x.array) for f in system.fields) for system, _ in subsystems]
+    parts = [slice(*bounds) for bounds in pairwise([0, *accumulate(sizes)])]
+    load = by_values
+    for (system, old), part in reversed(list(zip(subsystems, parts, strict=True))):
+        block = jacobian if system is equations else Jacobian(system, x[part], 0.0)
+        found = np.zeros_like(z)
+        found[part] = z[part] = _solve(_AdjointStage(block, load[part]), old, z[part])
+        load = load - jacobian.transposed(found)
+    residual = subspace.assemble(equations.split(load)[0])
     q = fem.Function(subspace.space.pressures)
     subspace.recover_pressure(residual, q)
     return Adjoint(z, residual - subspace.work_of(q))
@@ -98,6 +110,21 @@ class _AdjointStage(Stage):
 
     def left(self, x: FloatArray) -> FloatArray:
         return self._jacobian.transposed(x)
+
+
+def _solve(stage: Stage, old: Preconditioner | None, start: FloatArray) -> FloatArray:
+    """Iterate with the old inverse. If that does not converge, factorise the exact Jacobian."""
+    z = _iterate(stage, old, start) if old else None
+    if z is None:
+        lu = LaggedLU(stage.equations, Options("adjoint_", LU, None))
+        lu.factorise(stage.equations.values(), 0.0, edges=True)
+        z = _iterate(stage, lambda reduced: lu(reduced, transposed=True), start)
+    if z is None:
+        raise RuntimeError(
+            "The adjoint solve left a large residual. The flow may be at a bifurcation, where it "
+            "has no derivative."
+        )
+    return z
 
 
 def _iterate(stage: Stage, inverse: Preconditioner, z: FloatArray) -> FloatArray | None:

@@ -23,6 +23,7 @@ from dolfinx_el.problems.conditions import (
     Velocity,
     divide_boundary,
 )
+from dolfinx_el.problems.flow.inputs import Input
 from dolfinx_el.problems.flow.periodic_flux import PeriodicFluxes
 from dolfinx_el.problems.flow.time_dependence import at_time
 from dolfinx_el.problems.rigid_motions import require_unique_flow
@@ -117,6 +118,16 @@ class Boundary:
     def values(self) -> list[Data | None]:
         """Return the values of the conditions, as the user has given them."""
         return [bc.value for bc in (*self.velocities, *(bc for bc, _ in self.tractions))]
+
+    def inputs(self) -> list[Input]:
+        """Return those values and any periodic fluxes, with the sides on which they are read."""
+        inputs = self.fluxes.inputs() if self.fluxes else []
+        for velocity, essential in self.velocities.items():
+            inputs.append(Input("The boundary value", velocity.value, (2,), essential.sides))
+        for bc, sides in self.tractions:
+            shape = (2,) if isinstance(bc, Traction) else ()
+            inputs.append(Input(f"The value of a {type(bc).__name__}", bc.value, shape, sides))
+        return inputs
 
     def essential_values(self) -> list[object]:
         """Return the values that `update` has given the essential conditions."""

@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.problems.conditions import Pressure
 from dolfinx_el.problems.flow.boundary import Boundary
 from dolfinx_el.snapshot import Snapshot, holds, may_differ
 from dolfinx_el.spaces.data import Data, Sampler
@@ -91,6 +92,19 @@ class Forcing:
         for traction, sides in self._implicit_tractions:
             values[:, self._boundary.triangulation.select(sides)] = traction.on_sides(sides)
         return values
+
+    def work_that_holds(self, terminal: Expr, f: Data | None, v: Expr) -> ufl.Form | int:
+        """Return in UFL the part of `work` whose steady data holds a Constant or a Function."""
+        boundary, work = self._boundary, 0
+        if holds(f, [terminal]) and not holds(f, self._unknowns):
+            assert self._body
+            work += ufl.dot(ufl.as_tensor(f), v) * ufl.dx(degree=self.load.degree_for(self._body))
+        n = ufl.FacetNormal(boundary.triangulation.mesh)
+        for bc, sides in boundary.tractions:
+            if holds(bc.value, [terminal]) and not holds(bc.value, self._unknowns):
+                traction = -bc.value * n if isinstance(bc, Pressure) else ufl.as_tensor(bc.value)
+                work += ufl.dot(traction, v) * boundary.ds(sides)
+        return work
 
     def work(self, v: Expr) -> ufl.Form:
         """Return the work of `load` on v."""

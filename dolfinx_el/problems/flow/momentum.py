@@ -17,6 +17,7 @@ from dolfinx_el.problems.convection.term import Convection
 from dolfinx_el.problems.flow.boundary import Boundary
 from dolfinx_el.problems.flow.fluid import Density, Fluid
 from dolfinx_el.problems.flow.forcing import Forcing
+from dolfinx_el.problems.flow.inputs import Input
 from dolfinx_el.problems.flow.terms import Terms, TermsFunction
 from dolfinx_el.problems.rigid_motions import free_streams
 from dolfinx_el.snapshot import Snapshot, holds, may_differ
@@ -158,6 +159,16 @@ class Momentum(Field):
         if self.convection:
             in_cells += self.convection.in_cells_as_ufl(self.u, self.u, self._v)
         return self.fluid.rho * in_cells - self.forcing.work(self._v) + self.form
+
+    def inputs(self) -> list[Input]:
+        """Return the user's data."""
+        data, fluid = self.data, self.fluid
+        return [
+            Input("The force f", data.f, (2,), degree=self.forcing.load.quadrature_degree),
+            Input("The viscosity nu", data.nu, (), degree=fluid.degree),
+            Input("The density rho", data.rho, (), copy=fluid.rho),
+            *self.boundary.inputs(),
+        ]
 
     def require_unique_flow(self) -> None:
         """Refuse conditions under which nothing would keep a steady flow from a rigid motion."""

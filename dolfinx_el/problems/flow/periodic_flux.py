@@ -8,6 +8,7 @@ from ufl.core.expr import Expr
 from dolfinx_el.geometry.periodic import Periodic
 from dolfinx_el.geometry.triangulation import Triangulation
 from dolfinx_el.parallel import collective, concatenated
+from dolfinx_el.problems.flow.inputs import Input
 from dolfinx_el.problems.flow.time_dependence import at_time
 from dolfinx_el.spaces.conditions import GivenFluxes
 from dolfinx_el.spaces.data import Data, Sampler
@@ -51,6 +52,11 @@ class PeriodicFluxes:
             if np.ptp(values) > 1e-12 * np.abs(values).max():
                 raise ValueError(f"{_NAME} is the net flow through all its facets: one number.")
             self.condition.values[i] = values[0, 0]
+
+    def inputs(self) -> list[Input]:
+        """Return the fluxes as the user has given them."""
+        pairs = zip(self._data, self.condition.entrances, strict=True)
+        return [Input(_NAME, data, (), sides) for data, sides in pairs]
 
     def _at_time(self, data: Data, t: float | None) -> Data:
         """Return data at a time. Unlike other data, a function of one argument is one of t."""

@@ -18,7 +18,8 @@ from dolfinx_el.geometry.triangulation import cell_of
 from dolfinx_el.parallel import anywhere, collective, total
 from dolfinx_el.problems.conditions import Pressure
 from dolfinx_el.problems.flow.boundary import Boundary
-from dolfinx_el.solvers.assembly.compiler import integration_entities
+from dolfinx_el.snapshot import holds
+from dolfinx_el.solvers.assembly.compiler import integration_entities, with_fixed_degrees
 from dolfinx_el.solvers.assembly.reduced import compile_form, local_vector
 from dolfinx_el.spaces.data import Sampler
 
@@ -31,8 +32,8 @@ class Terms:
     """A form that is added to the left side of the momentum equation.
 
     Attributes:
-        form: The terms, at the flow's velocity. If they have a stress, this includes the shear that
-            a `Pressure` bears of it.
+        form: The terms, at the flow's velocity and with fixed quadrature rules. If they have a
+            stress, this includes the shear that a `Pressure` bears of it.
     """
 
     def __init__(self, function: TermsFunction, u: fem.Function, boundary: Boundary) -> None:
@@ -47,7 +48,7 @@ class Terms:
         self.form = function(u, self._v)  # which may communicate
         with collective(self._triangulation.comm):
             self._check(is_periodic=bool(boundary.seam))
-        self.form += self._on_pressures(boundary)
+        self.form = with_fixed_degrees(self.form) + self._on_pressures(boundary)
         self._expanded = _expand(self.form)
 
     @cached_property
@@ -165,6 +166,8 @@ class Terms:
 
     @cached_property
     def _split(self) -> tuple[ufl.Form | int, ufl.Form | int] | None:
+        if not holds(self._expanded, [self._u]):
+            return 0, -self._expanded
         du = ufl.TrialFunction(self._u.function_space)
         try:
             a, load = ufl.system(ufl.replace(self._expanded, {self._u: du}))

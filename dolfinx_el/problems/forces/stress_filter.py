@@ -97,27 +97,29 @@ class StressFilter:
             function.x.scatter_forward()
         return self._own
 
-    def pull_back(self, loads: FloatArray, gradient: ShapeGradient) -> None:
+    def pull_back(self, loads: FloatArray, gradient: ShapeGradient | None = None) -> None:
         """Turn a number's derivative by the last `p` into that by the pair's own, in place.
 
         Args:
             loads: That derivative, without the part that comes from the pressure's level.
-            gradient: It gains the number's derivative by way of the filter's own geometry.
+            gradient: If given, it gains the derivative by way of the filter's own geometry.
         """
         if not self._interfaces:
             return
         own = self._own.x.array
         if self._extrapolation:
-            given = own.copy()
-            self._smooth(given)
-            gradient.add_at_corners(self._extrapolation.by_corners(given, loads))
+            if gradient:
+                given = own.copy()
+                self._smooth(given)
+                gradient.add_at_corners(self._extrapolation.by_corners(given, loads))
             self._extrapolation.apply_transposed(loads)
         if self._means:
             self._means.apply(loads)
         if self._pairs:
-            factors = np.zeros(self._triangulation.size)
-            factors[self._pairs.cells] = self._pairs.by_dilation(own, loads)
-            gradient.add_dilations(factors)
+            if gradient:
+                factors = np.zeros(self._triangulation.size)
+                factors[self._pairs.cells] = self._pairs.by_dilation(own, loads)
+                gradient.add_dilations(factors)
             self._pairs.apply_transposed(loads)
 
     def traction(self, sides: IntArray, along: FloatArray) -> FloatArray:

@@ -10,6 +10,7 @@ from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
 from dolfinx_el.parallel import anywhere
+from dolfinx_el.problems.flow.inputs import Input
 from dolfinx_el.problems.flow.time_dependence import at_time
 from dolfinx_el.spaces.data import Data, Sampler
 
@@ -91,6 +92,11 @@ class Coefficient:
         else:
             values = sampler.on_sides(self._sides)
             self.expression.x.array[self._dofs] = np.einsum("sdq,sq->sd", self._fit, values)
+
+    def as_input(self, data: Data) -> Input:
+        """Return the user's present data, with the way in which it is read."""
+        copy = self.expression if self._first.is_uniform else None
+        return Input(self.name, data, self._first.shape, self._sides, self._degree, copy)
 
     def lowest(self) -> float:
         """Return the least value of `expression` in the cells, on any rank."""

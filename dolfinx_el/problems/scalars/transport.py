@@ -22,6 +22,7 @@ from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.markers import Where, locate_sides
 from dolfinx_el.geometry.triangulation import as_entities, cell_of
 from dolfinx_el.parallel import anywhere, total
+from dolfinx_el.problems.flow.inputs import Input
 from dolfinx_el.problems.flow.momentum import Momentum
 from dolfinx_el.problems.scalars.coefficient import Coefficient
 from dolfinx_el.problems.scalars.interior_penalty import interior_penalty
@@ -110,6 +111,10 @@ class ScalarTransport(Field):
             coefficient.read(data, t)
         if not self._kappa_is_unknown:  # or else only a solution need make it positive
             self.require_positive_diffusivity()
+
+    def inputs(self) -> list[Input]:
+        """Return the user's data."""
+        return [c.as_input(data) for c, data in zip(self._coefficients, self._data(), strict=True)]
 
     def require_positive_diffusivity(self) -> None:
         """Raise ValueError unless it is positive, or in time at least zero."""

@@ -5,40 +5,38 @@ DOFs held fixed, under which (p, div z) and (q, div u) do not change. What it ca
 here: the data, which the forms hold as sampled numbers, and the motion of the space in its carrier.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import FloatArray, sum_by_index
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
-from dolfinx_el.parallel import anywhere, collective
+from dolfinx_el.parallel import anywhere
 from dolfinx_el.problems.convection.inflow import Inflow
 from dolfinx_el.problems.estimators.polynomials import legendre_field
-from dolfinx_el.problems.flow.adjoint import Preconditioner, remove_level, solve_adjoint
+from dolfinx_el.problems.flow.adjoint import Subsystem, remove_level, solve_adjoint
 from dolfinx_el.problems.flow.solution import SteadySolution
+from dolfinx_el.problems.gradients.goal import Goal, evaluate_goal
+from dolfinx_el.problems.gradients.partials import Partials
+from dolfinx_el.problems.gradients.viscosity import by_viscosity_samples
 from dolfinx_el.problems.shape.gradient import ShapeGradient, Terms, depends_on_cells
 from dolfinx_el.problems.shape.moving_constraints import MovingConstraints
 from dolfinx_el.problems.shape.upwind_edges import add_upwind_term
-from dolfinx_el.solvers.assembly.compiler import with_common_tags
-from dolfinx_el.solvers.assembly.reduced import assemble_carrier_vector, compile_form, integrate
-from dolfinx_el.solvers.equations.equations import Equations
+from dolfinx_el.solvers.assembly.compiler import with_common_tags, with_fixed_degrees
+from dolfinx_el.solvers.assembly.reduced import assemble_carrier_vector, compile_form
 from dolfinx_el.spaces.data import Sampler
 from dolfinx_el.spaces.joined import dirichlet_among
 
-type Goal = Callable[[fem.Function, fem.Function], ufl.Form]
 
-
-def shape_derivative(flow: SteadySolution, goal: Goal, old: Preconditioner | None) -> fem.Function:
-    """Return the derivative, given about the transposed inverse that the solve has left."""
+def shape_derivative(flow: SteadySolution, goal: Goal, system: Subsystem) -> fem.Function:
+    """Return the derivative, given the momentum equation as the solve has left it."""
     subspace = flow.subspace
     u, p, triangulation = flow.u, flow.p, subspace.triangulation
     _require_differentiable(flow)
-    J = _evaluate(goal, u, p)
+    J = with_fixed_degrees(evaluate_goal(goal, u, p))
     in_cells = p.function_space.dofmap.list[: triangulation.size]
     on_pressure = _derivative(J, p)
     gradient = ShapeGradient(triangulation)
@@ -46,15 +44,16 @@ def shape_derivative(flow: SteadySolution, goal: Goal, old: Preconditioner | Non
     flow.filter.pull_back(on_pressure, gradient)
     on_velocity = _derivative(J, u) * subspace.space.dofs.owned
     z = fem.Function(subspace.space)
-    equations = Equations([flow.momentum])
-    z.x.array[:], dual = solve_adjoint(equations, on_velocity, on_pressure[in_cells], old)
+    z.x.array[:], dual = solve_adjoint(
+        system.equations, [system], on_velocity, on_pressure[in_cells]
+    )
 
     residual = with_common_tags(flow.momentum.as_ufl())
-    work = _with_fixed_degrees(-ufl.replace(residual, {residual.arguments()[0]: z}))
+    work = with_fixed_degrees(-ufl.replace(residual, {residual.arguments()[0]: z}))
     gradient.add_form(J)
     gradient.add_form(work)
     add_upwind_term(flow.momentum, -z.x.array, gradient)
-    _add_data_in_cells(flow, work, gradient)
+    _add_data_in_cells(flow, z, work, gradient)
 
     constraints = MovingConstraints(subspace, gradient, [(dual, u), (-flow.reaction(), z)])
     parts = [constraints.on_boundary, _tractions(flow, z, gradient)]
@@ -84,61 +83,18 @@ def _require_differentiable(flow: SteadySolution) -> None:
         )
 
 
-def _evaluate(goal: Goal, u: fem.Function, p: fem.Function) -> ufl.Form:
-    mesh = u.function_space.mesh
-    with collective(mesh.comm):
-        if isinstance(goal, ufl.Form | Expr) or not callable(goal):
-            raise TypeError(
-                "The goal must be a function of u and p that returns a form, as in `lambda u, p: "
-                f"inner(grad(u), grad(u)) * dx`, not {type(goal).__name__}."
-            )
-    form = goal(u, p)  # which may communicate
-    with collective(mesh.comm):
-        if not isinstance(form, ufl.Form) or form.arguments() or form.empty():
-            raise TypeError(
-                "The goal must return an integral without test or trial functions, as in "
-                f"`inner(grad(u), grad(u)) * dx`, not {form}."
-            )
-        if set(ufl.domain.extract_domains(form)) != {mesh.ufl_domain()}:
-            raise ValueError(
-                "The goal holds a function or measure of another mesh. Use this one's."
-            )
-        for listed in form.subdomain_data()[mesh.ufl_domain()].values():
-            if len({id(tags) for tags in listed if tags is not None}) > 1:
-                raise ValueError(
-                    "The goal's measures of one kind have different subdomain_data. Give them the "
-                    "same tags, or add up the derivatives of the goal's parts."
-                )
-    return _with_fixed_degrees(form)
-
-
-def _with_fixed_degrees(form: ufl.Form) -> ufl.Form:
-    """Return a form whose derivatives all keep the quadrature rules that it has itself."""
-    data = ufl.algorithms.compute_form_data(form, do_append_everywhere_integrals=False)
-    integrals = []
-    for integral in (integral for group in data.integral_data for integral in group.integrals):
-        metadata = dict(integral.metadata())
-        metadata.setdefault("quadrature_degree", metadata.pop("estimated_polynomial_degree"))
-        listed = form.subdomain_data()[integral.ufl_domain()][integral.integral_type()]
-        tags = next((tags for tags in listed if tags is not None), None)
-        names = ["everywhere" if name == "otherwise" else name for name in integral.subdomain_id()]
-        integrals += [
-            integral.reconstruct(metadata=metadata, subdomain_id=name, subdomain_data=tags)
-            for name in names
-        ]
-    return ufl.Form(integrals)
-
-
 def _derivative(functional: ufl.Form, function: fem.Function) -> FloatArray:
     """Return the derivative of a form by each of a function's local DOFs."""
     form = compile_form(ufl.derivative(functional, function))
     return assemble_carrier_vector(form, function.function_space)
 
 
-def _add_data_in_cells(flow: SteadySolution, work: ufl.Form, gradient: ShapeGradient) -> None:
+def _add_data_in_cells(
+    flow: SteadySolution, z: fem.Function, work: ufl.Form, gradient: ShapeGradient
+) -> None:
     """Add the change of the force and the viscosity at the points where they are sampled."""
     fluid, load = flow.fluid, flow.forcing.load
-    cells, comm = flow.subspace.triangulation.size, flow.subspace.comm
+    cells = flow.subspace.triangulation.size
     if not flow.f.is_uniform:
         points, weights = load.quadrature
         by_density = fem.Function(load.density.function_space)
@@ -146,22 +102,8 @@ def _add_data_in_cells(flow: SteadySolution, work: ufl.Form, gradient: ShapeGrad
         moments = (ref.orthonormal(by_density.ufl_element().degree, points) * weights).T
         gradient.add_data(flow.f, points, moments, legendre_field(by_density, cells))
     if isinstance(fluid.profile, fem.Function):
-        space = fluid.profile.function_space
-        by_value = _derivative(work, fluid.profile)[space.dofmap.list[:cells]] / float(fluid.nu)
-        on_boundary = ufl.Form(work.integrals_by_type("exterior_facet"))
-        through_profile = 0.0  # the part of `by_mean` that the profile's own change cancels
-        if fluid.acts_on_openings:
-            polynomial = fluid.profile_at_openings
-            at_openings, projections = fluid.projections_at_openings()
-            dofs = polynomial.function_space.dofmap.list[at_openings]
-            by_dof = _derivative(on_boundary, polynomial)[dofs] / float(fluid.nu)
-            by_value[at_openings] += np.einsum("cpd,cd->cp", projections, by_dof)
-            through_profile = comm.allreduce(np.sum(by_dof * polynomial.x.array[dofs]))
-        if flow.convection:  # whose boundary terms depend on the viscosity's mean
-            mean = ufl.variable(fluid.nu)
-            by_mean = integrate(ufl.diff(ufl.replace(on_boundary, {fluid.nu: mean}), mean))
-            by_value += (by_mean - through_profile) / comm.allreduce(by_value.size)
-        points = space.element.interpolation_points
+        by_value = -by_viscosity_samples(flow.momentum, z, Partials(z.function_space.mesh))
+        points = fluid.profile.function_space.element.interpolation_points
         gradient.add_data(flow.nu, points, np.eye(len(points)), by_value)
 
 

@@ -55,7 +55,11 @@ class MovingConstraints:
         self._at_ends: list[tuple[FloatArray, FloatArray]] = []
         sensitivities = [self._add(*pair, has_data=index == 0) for index, pair in enumerate(pairs)]
         self._per_moment, self._per_integral = sensitivities[0]
-        self._per_moment[:, 0] = self._before_balancing(self._per_moment[:, 0])
+        fluxes = self._data[self._layout.normal[boundary, 0]]
+        speeds = np.hypot(fluxes, self._data[self._layout.tangential[boundary, 0]])
+        self._per_moment[:, 0] = subspace.divergence.conserve_transposed(
+            self._per_moment[:, 0], fluxes, speeds
+        )
 
     def on_boundary(self, moved: Triangulation) -> FloatArray:
         """Return a number for each boundary side, whose sum changes as the residuals' values do."""
@@ -143,25 +147,6 @@ class MovingConstraints:
         columns[solved, np.arange(count)] = 1
         blocks = (self._integrals @ columns).reshape(-1, count, count)
         return np.linalg.solve(blocks.mT, residual[solved, None]).ravel()
-
-    def _before_balancing(self, per_flux: FloatArray) -> FloatArray:
-        """Return the sensitivity to the data's own fluxes, from that to the rescaled ones.
-
-        To balance a closed piece, each outward flux F was cut by |F| Σ F / Σ |F|.
-        """
-        layout, triangulation = self._layout, self._subspace.triangulation
-        boundary = triangulation.boundary
-        signs = triangulation.outward.ravel()[boundary]
-        pieces = triangulation.pieces[cell_of(boundary)]
-        fluxes = self._data[layout.normal[boundary, 0]] * ~triangulation.is_inner
-        speeds = np.hypot(fluxes, self._data[layout.tangential[boundary, 0]])
-        terms = np.column_stack(
-            [signs * fluxes, np.abs(fluxes), signs * per_flux * np.abs(fluxes), speeds]
-        )
-        net, gross, weighted, scale = triangulation.sum_by_piece(terms, cell_of(boundary))[pieces].T
-        gross[~self._subspace.divergence.closed[pieces] | (gross <= 1e-12 * scale)] = np.inf
-        shrinking = net / gross * np.sign(fluxes)
-        return per_flux * (1 - signs * shrinking) - weighted / gross * (signs - shrinking)
 
 
 def _condensed_multipliers(layout: Layout, residual: FloatArray, weights: FloatArray) -> FloatArray:

@@ -1,6 +1,7 @@
 """Forms compiled with flags for quick kernels. EQ's matrices assemble three times as fast."""
 
 import platform
+from collections import defaultdict
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Topology, exterior_facet_indices
+from ufl.algorithms import compute_form_data
 
 from dolfinx_el.arrays import IntArray
 
@@ -70,6 +72,27 @@ def with_common_tags(form: ufl.Form) -> ufl.Form:
         integrals += group
     is_same = set(map(id, integrals)) == set(map(id, form.integrals()))
     return form if is_same else ufl.Form(integrals)
+
+
+def with_fixed_degrees(form: ufl.Form) -> ufl.Form:
+    """Return a form that names the quadrature degrees which FFCx would choose for it.
+
+    Its derivatives then keep its rules, and so are the exact derivatives of what is assembled.
+    """
+    groups = defaultdict(list)  # of the integrals that FFCx adds up, and gives one rule
+    for integral in form.integrals():
+        key = integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
+        groups[key].append(integral)
+    integrals = []
+    for group in groups.values():
+        metadata = dict(group[0].metadata())
+        if metadata.get("quadrature_degree", -1) < 0:
+            data = compute_form_data(ufl.Form(group), do_apply_integral_scaling=True)
+            sums = [integral for part in data.integral_data for integral in part.integrals]
+            degrees = [integral.metadata()["estimated_polynomial_degree"] for integral in sums]
+            metadata["quadrature_degree"] = max(degrees, default=0)
+        integrals += [integral.reconstruct(metadata=metadata) for integral in group]
+    return ufl.Form(integrals)
 
 
 @cache

@@ -95,11 +95,16 @@ class Field(ABC):
 
     def residual(self) -> FloatArray:
         """Return σ M x + N, as a local vector."""
-        x = self.function.x.array
-        local = np.zeros_like(x)
+        local = self.kernel_terms()
         if isinstance(self.form, ufl.Form):
             self._compiled = self._compiled or quick_form(self.form)
             fem.assemble_vector(local, self._compiled)
+        return local
+
+    def kernel_terms(self) -> FloatArray:
+        """Return the part of that which `form` does not hold."""
+        x = self.function.x.array
+        local = np.zeros_like(x)
         for term in self.in_cells(linearised=False):
             term(x, local)
         if self.penalty:

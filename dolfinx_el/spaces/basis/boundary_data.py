@@ -124,6 +124,38 @@ def _parameters(
     return layout.parameters.forward(parameters)
 
 
+def boundary_parameters_transposed(
+    layout: Layout, by_parameters: FloatArray, velocities: FloatArray, divergence: Divergence
+) -> FloatArray:
+    """Turn a derivative by the given parameters into that by the samples of a whole velocity.
+
+    Args:
+        layout: The parameters.
+        by_parameters: That derivative.
+        velocities: The samples at which it is taken, shape (2, boundary sides, Gauss points).
+        divergence: That in whose closed pieces the fluxes were balanced.
+    """
+    triangulation = layout.triangulation
+    boundary = triangulation.boundary
+    tangents = triangulation.tangents_along(boundary)
+    normals = np.array([tangents[1], -tangents[0]])
+    fluxes = np.sum(velocities * normals, axis=0) @ ref.EDGE_MOMENTS[0]
+    scales = triangulation.lengths(boundary) * (np.hypot(*velocities) @ ref.EDGE_WEIGHTS)
+
+    shares = np.where(triangulation.is_inner, 0.5, 1)[:, None]
+    by_normal = shares * by_parameters[layout.normal[boundary]]
+    by_normal[:, 0] = divergence.conserve_transposed(by_normal[:, 0], fluxes, scales)
+    by_along = by_parameters[layout.tangential[boundary]]
+    result = normals * (by_normal @ ref.EDGE_MOMENTS[: by_normal.shape[1]])
+    result += tangents * (by_along @ ref.EDGE_MOMENTS[: by_along.shape[1]])
+    if layout.vertex_values:
+        limits = (np.array([velocities, velocities]) @ ref.EDGE_LIMITS.T).transpose(2, 3, 0, 1)
+        at_vertices = by_parameters[layout.at_vertices]
+        by_limits = layout.vertex_values.reconcile_transposed(at_vertices, limits)
+        result += by_limits.sum(axis=2).transpose(2, 0, 1) @ ref.EDGE_LIMITS
+    return result
+
+
 def _interpolation_errors(value: Sampler, sampled: FloatArray) -> FloatArray | float:
     """Guess an interpolant's error on each side, from a power of its relative change there."""
     if not (order := value.interpolation_order):

@@ -59,6 +59,26 @@ class Divergence:
         share = np.divide(net, gross, out=np.zeros_like(net), where=gross > 0)
         return fluxes - signs * adjustable * share[triangulation.pieces[cells]]
 
+    def conserve_transposed(
+        self, by_result: FloatArray, fluxes: FloatArray, scales: FloatArray
+    ) -> FloatArray:
+        """Turn a derivative by the result of `conserve` into that by its `fluxes`.
+
+        To balance a closed piece, each outward flux F was cut by |F| Σ F / Σ |F|.
+        """
+        triangulation = self.triangulation
+        cells = cell_of(triangulation.boundary)
+        signs = triangulation.outward.ravel()[triangulation.boundary]
+        pieces = triangulation.pieces[cells]
+        fluxes = fluxes * ~triangulation.is_inner
+        terms = np.column_stack(
+            [signs * fluxes, np.abs(fluxes), signs * by_result * np.abs(fluxes), scales]
+        )
+        net, gross, weighted, scale = triangulation.sum_by_piece(terms, cells)[pieces].T
+        gross[~self.closed[pieces] | (gross <= 1e-12 * scale)] = np.inf
+        shrinking = net / gross * np.sign(fluxes)
+        return by_result * (1 - signs * shrinking) - weighted / gross * (signs - shrinking)
+
     def correction(self, outflows: FloatArray) -> FloatArray:
         """Return fluxes on interior and open edges that cancel each cell's net outflow.
 

@@ -49,6 +49,7 @@ class VertexValues:
         least = np.sin(np.radians(CORNER_ANGLE)) * np.trace(normals, axis1=2, axis2=3) / 2
         self._at_corner = np.linalg.det(normals) > least**2 + 1e-9
         self._first = np.zeros(0, dtype=bool)  # the constraints that came first in the last call
+        self._stages: list[tuple[FloatArray, FloatArray]] = []
 
     def reconcile(self, limits: FloatArray, average_at_vertices: bool = False) -> FloatArray:
         """Return the parameters, shape (vertices, 2), for data that may jump between sides.
@@ -61,24 +62,44 @@ class VertexValues:
             average_at_vertices: Whether no side prevails. The result is then linear in the data.
         """
         wanted = np.sum(self._directions * limits, axis=3)
-        has_normal, crossing = self._directions[:, :, 0].any(axis=2), np.abs(wanted[:, :, 0])
-        speed = np.linalg.norm(wanted, axis=2)
-        terms = np.stack([has_normal, crossing + 1e-9 * speed], axis=2)
-        count, bound = np.moveaxis(self._vertices.sum_at(self._ends, terms)[self._ends], 2, 0)
-        prevails = has_normal & (average_at_vertices | (count * crossing <= bound))
-        first = np.where(self._at_corner[..., None], [True, False], prevails[..., None])
-
-        # Least squares for the constraints that come first, then for the rest in what they leave.
-        if anywhere(self._vertices.comm, not np.array_equal(first, self._first)):
-            self._first, self._stages = first, list(self._invert(first))
         vectors, touched = np.zeros((self._vertices.size, 2)), self._touched
-        for directions, inverse in self._stages:
+        for directions, inverse in self._stages_for(wanted, average_at_vertices):
             gaps = wanted - np.einsum("sepc,sec->sep", directions, vectors[self._ends])
             pulls = self._vertices.sum_at(self._ends, np.einsum("sepc,sep->sec", directions, gaps))
             vectors[touched] += np.einsum("vij,vj->vi", inverse, pulls[touched])
         axes, parameters = self.axes[touched], np.zeros_like(vectors)
         parameters[touched] = np.sum(axes * vectors[touched, None], 2) / np.square(axes).sum(axis=2)
         return parameters
+
+    def reconcile_transposed(self, by_parameters: FloatArray, limits: FloatArray) -> FloatArray:
+        """Turn a derivative by the result of `reconcile` into that by its `limits`."""
+        stages = self._stages_for(np.sum(self._directions * limits, axis=3), False)
+        by_vectors = np.einsum(
+            "vp,vpc->vc", by_parameters / np.square(self.axes).sum(axis=2), self.axes
+        )
+        by_wanted, touched = np.zeros(limits.shape[:3]), self._touched
+        for directions, inverse in reversed(stages):
+            by_pulls = np.zeros_like(by_vectors)
+            by_pulls[touched] = np.einsum("vij,vi->vj", inverse, by_vectors[touched])
+            by_gaps = np.einsum("sepc,sec->sep", directions, by_pulls[self._ends])
+            by_wanted += by_gaps
+            at_ends = np.einsum("sepc,sep->sec", directions, by_gaps)
+            by_vectors -= self._vertices.sum_at(self._ends, at_ends)
+        return self._directions * by_wanted[..., None]
+
+    def _stages_for(
+        self, wanted: FloatArray, average_at_vertices: bool
+    ) -> list[tuple[FloatArray, FloatArray]]:
+        """Return least squares for the constraints that come first, and then for the rest."""
+        has_normal, crossing = self._directions[:, :, 0].any(axis=2), np.abs(wanted[:, :, 0])
+        speed = np.linalg.norm(wanted, axis=2)
+        terms = np.stack([has_normal, crossing + 1e-9 * speed], axis=2)
+        count, bound = np.moveaxis(self._vertices.sum_at(self._ends, terms)[self._ends], 2, 0)
+        prevails = has_normal & (average_at_vertices | (count * crossing <= bound))
+        first = np.where(self._at_corner[..., None], [True, False], prevails[..., None])
+        if anywhere(self._vertices.comm, not np.array_equal(first, self._first)):
+            self._first, self._stages = first, list(self._invert(first))
+        return self._stages
 
     def _invert(self, first: BoolArray) -> Iterator[tuple[FloatArray, FloatArray]]:
         """Yield each stage's directions, and the pseudo-inverse of its normal equations."""
