@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from paths import ROOT
 
+import dolfinx_el as el
 from benchmarks import published
 
 # A correct script gets no warning.
@@ -132,6 +133,15 @@ def test_least_drag():
     assert demo["drags"][-1] < 0.92 * demo["drags"][0]
     assert demo["integrate"](demo["area"](None, None)) == pytest.approx(demo["wanted"], rel=1e-5)
     assert 80 < demo["angle"] < 120
+
+
+def test_topology():
+    """Two straight pipes, which hold just the allowed fluid, would waste 96."""
+    demo = run("topology", n=18, iterations=10)
+    assert demo["least"] < 0.7 * 96
+    assert demo["design"].mean() == pytest.approx(1 / 3, abs=0.02)
+    middle, wall = el.evaluate(demo["fluid"], [(0.76, 0.51), (0.76, 0.76)])
+    assert wall < 0.1 < 0.9 < middle
 
 
 @pytest.mark.serial

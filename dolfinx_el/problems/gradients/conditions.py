@@ -80,9 +80,7 @@ def _sample(momentum: Momentum, control: Control, partials: Partials) -> tuple[F
     for bc, essential in boundary.velocities.items():
         selected = triangulation.select(essential.sides)
         sides = triangulation.boundary[selected]
-        velocities[:, selected] = boundary.sample(bc.value, None, "The boundary value").on_sides(
-            sides
-        )
+        velocities[:, selected] = partials.sampler(triangulation, bc.value).on_sides(sides)
         if holds(bc.value, [control]):
             slopes[:, selected] = partials.on_sides(bc.value, control, sides).values
     return velocities, Slopes(slopes, dofs)

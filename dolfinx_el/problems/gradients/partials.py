@@ -23,13 +23,13 @@ from ufl.corealg.multifunction import MultiFunction
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.geometry.triangulation import as_entities, cell_of
+from dolfinx_el.geometry.triangulation import Triangulation, as_entities, cell_of
 from dolfinx_el.parallel import anywhere, total
 from dolfinx_el.problems.gradients.controls import Control, values_of
 from dolfinx_el.snapshot import holds, terminals
 from dolfinx_el.solvers.assembly.compiler import with_fixed_degrees
 from dolfinx_el.solvers.assembly.reduced import assemble_carrier_vector, compile_form
-from dolfinx_el.spaces.data import Data
+from dolfinx_el.spaces.data import Data, Sampler
 
 _MOST_KEPT = 256  # derivatives: enough for a few goals with dozens of controls
 
@@ -84,6 +84,13 @@ class Partials:
         points = ref.EDGE_PARAMETERS[:, None]
         return self._slopes(data, control, points, as_entities(sides), cell_of(sides))
 
+    def sampler(self, triangulation: Triangulation, velocity: Data) -> Sampler:
+        """Return a sampler of a given velocity. That of UFL is kept, since it is compiled."""
+        sampler = Sampler(triangulation, velocity, (2,), "The boundary value")
+        if not isinstance(sampler.data, Expr):
+            return sampler
+        return self._keep(("values", sampler.data), lambda: sampler)
+
     def of_samples(self, by_samples: FloatArray, slopes: Slopes, control: Control) -> FloatArray:
         """Turn a derivative by some samples into that by the control."""
         products = np.einsum("...cp,...cpd->...cd", by_samples, slopes.values)
@@ -136,7 +143,9 @@ class Partials:
         if isinstance(control, fem.Function):
             return np.array(by_dofs)
         owned = self.space_of(control).dofmap.index_map.size_local
-        return total(self._mesh.comm, by_dofs.reshape(-1, *control.ufl_shape)[:owned].sum(axis=0))
+        with np.errstate(invalid="ignore"):  # the caller refuses what is not finite, on all ranks
+            here = by_dofs.reshape(-1, *control.ufl_shape)[:owned].sum(axis=0)
+        return total(self._mesh.comm, here)
 
     def _keep[T](self, key: Hashable, create: Callable[[], T]) -> T:
         """Return what has been made for a key. All ranks make it together, since that compiles."""

@@ -11,6 +11,7 @@ from support import Smooth, bottom, everywhere, left, right, top
 from ufl import dot, dx, grad, inner
 
 import dolfinx_el as el
+from dolfinx_el.solvers.assembly.compiler import with_fixed_degrees
 from dolfinx_el.solvers.assembly.reduced import integrate
 
 both_elements = pytest.mark.parametrize("element", ["EL", "EQ"])
@@ -65,7 +66,7 @@ def navier_stokes(*arguments, **options):
     return el.NavierStokesProblem(*arguments, petsc_options={"snes_rtol": 1e-13}, **options)
 
 
-@pytest.mark.parametrize("element", ["EL", "EQ", "MTW", "GN"])
+@pytest.mark.parametrize("element", ["EL", "EQ", "E3", "MTW", "GN"])
 def test_closed_stokes_flow_with_corner_cells(element):
     """The control in the boundary data upsets its balance, which the problem restores."""
     mesh = meshes.refined_square(4)
@@ -144,6 +145,21 @@ def test_nonlinear_terms_keep_their_quadrature(middles):
     element = "EQ" if middles else "EL"
     problem = navier_stokes(mesh, nu=0.1, bcs=bcs, terms=terms, element=element)
     check(problem, [power, porosity], cost)
+
+
+@pytest.mark.parametrize("middles", [None, meshes.wavy])
+def test_fixed_degrees_change_no_integral(middles):
+    mesh = meshes.square(2, middles=middles)
+    x = ufl.SpatialCoordinate(mesh)
+    wave = ufl.sin(9 * x[0])
+    form = wave * dx + x[1] ** 5 * dx + wave * dx(degree=1) + wave * ufl.ds
+    assert integrate(with_fixed_degrees(form)) == pytest.approx(integrate(form), rel=1e-14)
+
+
+def test_cavity_that_needs_continuation():
+    mesh = meshes.square(6)
+    nu, lid = constants(mesh, 5e-4, 1.0)
+    check(navier_stokes(mesh, nu=nu, bcs=[el.Velocity(top, (lid, 0))]), [nu, lid], step=1e-7)
 
 
 def test_controls_on_interior_facets_and_of_other_elements():
