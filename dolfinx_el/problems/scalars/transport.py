@@ -116,6 +116,11 @@ class ScalarTransport(Field):
         """Return the user's data."""
         return [c.as_input(data) for c, data in zip(self._coefficients, self._data(), strict=True)]
 
+    def require_usable(self) -> None:
+        """Refuse a solution at which the diffusivity is negative."""
+        if self._kappa_is_unknown:
+            self.require_positive_diffusivity()
+
     def require_positive_diffusivity(self) -> None:
         """Raise ValueError unless it is positive, or in time at least zero."""
         lowest = self._coefficients[0].lowest()
@@ -149,8 +154,6 @@ class ScalarTransport(Field):
 
     def record_solution(self) -> None:
         """Have `scalar.flux` refer to the functions and the data as they are now."""
-        if self._kappa_is_unknown:
-            self.require_positive_diffusivity()
         self.scalar._flux = self.flux
         self._solved = Snapshot(self.form)
 
