@@ -105,4 +105,4 @@ el.plot(fluid, u, title=["fraction of fluid", "velocity"], path="output/topology
 
 # %% [markdown]
 # In a box this long, the streams do best to merge: one wide channel has less friction than two
-# narrow ones.
+# narrow ones. Two separate pipes are a local minimum, in which shorter rounds can end.

@@ -137,7 +137,7 @@ def test_least_drag():
 
 def test_topology():
     """Two straight pipes, which hold just the allowed fluid, would waste 96."""
-    demo = run("topology", n=18, iterations=10)
+    demo = run("topology", n=24)
     assert demo["least"] < 0.7 * 96
     assert demo["design"].mean() == pytest.approx(1 / 3, abs=0.02)
     middle, wall = el.evaluate(demo["fluid"], [(0.76, 0.51), (0.76, 0.76)])

@@ -102,7 +102,7 @@ class Forcing:
         n = ufl.FacetNormal(boundary.triangulation.mesh)
         for bc, sides in boundary.tractions:
             if holds(bc.value, [terminal]) and not holds(bc.value, self._unknowns):
-                traction = -bc.value * n if isinstance(bc, Pressure) else ufl.as_tensor(bc.value)
+                traction = -n * bc.value if isinstance(bc, Pressure) else ufl.as_tensor(bc.value)
                 work += ufl.dot(traction, v) * boundary.ds(sides)
         return work
 

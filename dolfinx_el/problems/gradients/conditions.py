@@ -31,6 +31,7 @@ def by_conditions(
     by_parameters, by_fluxes = momentum.subspace.by_conditions(reaction)
     for flux, by_flux in zip(fluxes, by_fluxes, strict=True):
         if holds(flux.data, [control]):
+            assert flux.sides is not None
             slopes = partials.on_sides(flux.data, control, flux.sides)
             ones = np.ones(slopes.values.shape[:-1])
             result += partials.of_samples(

@@ -114,7 +114,7 @@ def test_open_flow_with_a_slanted_inlet_and_slip(element, convection, middles):
     ]
     options = {"element": element, "convection": convection}
     problem = navier_stokes(mesh, (level**2, x[0]), nu=nu, rho=rho, bcs=bcs, **options)
-    check(problem, [nu, rho, level, pull, inflow], step=1e-5)
+    check(problem, [nu, rho, level, pull, inflow])
 
 
 @pytest.mark.parametrize("kind", [el.StokesProblem, navier_stokes])
@@ -248,7 +248,7 @@ def test_scalars(acts_back):
     def cost(u, p):
         return (T * C + hot * C**2) * dx(degree=4) + T * p * ufl.ds
 
-    check(problem, [kappa, hot, loss, rate, lift, nu, speed, heating], cost, step=1e-5)
+    check(problem, [kappa, hot, loss, rate, lift, nu, speed, heating], cost)
 
 
 def test_poiseuille_flow_has_the_exact_derivatives():
