@@ -109,8 +109,7 @@ def require_visible(
 
 
 def _is_ufl(data: object) -> bool:
-    parts = data if isinstance(data, list | tuple) else [data]
-    return any(isinstance(part, ufl.core.expr.Expr) for part in parts)
+    return any(isinstance(part, ufl.core.expr.Expr) for part in terminals(data))
 
 
 @contextmanager
