@@ -92,7 +92,6 @@ def test_two_layers_cross_the_openings_unchanged(symmetric, bcs, kind):
         assert problem.error_indicators().x.array.max(initial=0) < 1e-6
 
 
-@pytest.mark.parametrize("kind", ["divergence-free", "iterative", "steady"])
 def test_the_viscosity_may_come_to_vary_during_a_run_with_openings():
     mesh, bcs = meshes.square(3), [el.Pressure(left, 3), el.Traction(right)]
     given = {"nu": lambda x: 1 + x[0] * x[1], "bcs": bcs, "element": "EQ"}
@@ -103,6 +102,7 @@ def test_the_viscosity_may_come_to_vary_during_a_run_with_openings():
     assert el.norm(flow.u - el.NavierStokesProblem(mesh, **given).solve()[0]) < 1e-9
 
 
+@pytest.mark.parametrize("kind", ["divergence-free", "iterative", "steady"])
 def test_the_viscosity_may_come_to_vary(kind):
     bcs = [el.Pressure(left, 48), el.Traction(right)]
     problem, *_ = solve_flow(kind, meshes.ruled(4), nu=2.0, bcs=bcs, element="EQ", dt=1, until=1)
