@@ -202,25 +202,44 @@ class Eigensolver:
 class NonsymmetricEigensolver(Eigensolver):
     """One for a form that is nearly symmetric. Its modes are normalised, but not orthogonal.
 
-    They cannot be deflated, so it iterates on a block of vectors, which misses no multiple
-    eigenvalue. A complex pair gives its real part twice, with its mode's real and imaginary parts.
+    A complex pair gives its real part twice, with its mode's real and imaginary parts.
     """
 
-    _defaults = {f"st_{key}": value for key, value in LU.items()} | {
-        "eps_type": "subspace",
-        "eps_tol": 1e-10,
-        "eps_max_it": 1000,
-    }
+    _defaults = {f"st_{key}": value for key, value in LU.items()} | {"eps_tol": 1e-10}
     _problem_type = SLEPc.EPS.ProblemType.GNHEP
 
     def _lowest(self, k: int, size: int) -> list[tuple[float, PETSc.Vec]]:
-        self._search(k, [])
+        """Return the k lowest eigenpairs.
+
+        A deflated search gives no eigenvectors here, but it does extend an invariant subspace.
+        """
+        basis: list[PETSc.Vec] = []
+        values: list[float] = []
+        while len(basis) < size:
+            lowest = self._search(1 if basis else k, basis)[0][0]
+            if basis and lowest >= (highest := sorted(values)[k - 1]) - 1e-9 * abs(highest):
+                break
+            for index in range(self.solver.getConverged()):
+                real, imaginary = self._unknowns.create_vector(), self._unknowns.create_vector()
+                value = self.solver.getEigenpair(index, real, imaginary)
+                values.append(value.real)
+                basis.append(real if value.imag >= 0 else imaginary)
+        return self._pairs_in(basis)[:k]
+
+    def _pairs_in(self, basis: list[PETSc.Vec]) -> list[tuple[float, PETSc.Vec]]:
+        """Return the eigenpairs in an invariant subspace, ascending."""
+        stiffness, mass = (
+            np.array([(matrix @ x).mDot(basis) for x in basis]).T
+            for matrix in self.solver.getOperators()
+        )
+        values, vectors = self._subspace.comm.bcast(np.linalg.eig(np.linalg.solve(mass, stiffness)))
         pairs = []
-        for index in range(self.solver.getConverged()):
-            real, imaginary = self._unknowns.create_vector(), self._unknowns.create_vector()
-            value = self.solver.getEigenpair(index, real, imaginary)
-            pairs.append((value.real, real if value.imag >= 0 else imaginary))
-        return sorted(pairs, key=lambda pair: pair[0])[:k]
+        for value, weights in zip(values, vectors.T, strict=True):
+            x = self._unknowns.create_vector()
+            x.zeroEntries()
+            x.maxpy(weights.real if value.imag >= 0 else weights.imag, basis)
+            pairs.append((float(value.real), x))
+        return sorted(pairs, key=lambda pair: pair[0])
 
     def _check(self, *_: object) -> None:
         """Trust SLEPc, since the part of a complex mode solves no real eigenproblem."""

@@ -134,6 +134,15 @@ def test_the_slowest_mode_between_two_pressures_is_developed():
     assert error(problem.error_indicators()) < 0.01
 
 
+def test_two_equal_channels_have_each_decay_rate_twice():
+    points, cells = meshes.grid(3)
+    both = np.vstack([points, points + np.array([0, 2])]), np.vstack([cells, cells + len(points)])
+    options = {"bcs": [el.Pressure(left), el.Pressure(right)], "symmetric_gradient": True}
+    once, _ = el.StokesEigenproblem(meshes.build(points, cells), **options).solve(3)
+    twice, _ = el.StokesEigenproblem(meshes.build(*both), **options).solve(6)
+    assert twice == pytest.approx(once.repeat(2))
+
+
 def test_a_stiff_lump_that_cuts_the_cells_at_an_opening_comes_to_rest():
     def nu(x):
         return np.where(np.hypot(x[0] - 1, x[1] - 0.5) < 0.27, 1e3, 1)
