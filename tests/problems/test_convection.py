@@ -22,7 +22,7 @@ def noise(V, seed):
 
 
 def term_of(V, boundary, convection, nu):
-    return Convection(V, boundary, FORMS[convection], Fluid(V, boundary, nu, 1.0, False))
+    return Convection(V, boundary, FORMS[convection], Fluid(V, boundary, nu, 1.0, False), None)
 
 
 def applied_by(term, w, u):

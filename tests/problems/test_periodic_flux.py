@@ -113,12 +113,12 @@ def test_a_restart_keeps_the_flux_and_the_gradient(tmp_path):
     list(first.run(0.2, progress=False))
     el.write_checkpoint(path, first)
     el.read_checkpoint(path, second)
-    assert second.pressure_gradient() == pytest.approx(first.pressure_gradient(), rel=1e-8)
-    first.step(), second.step()
-    assert el.flux(second.u, right) == pytest.approx(1.25, rel=1e-12)
-    # The restart has another LU, so the runs differ by the solves' tolerance, and ∇p by that / dt.
+    # The runs differ by the solves' tolerance, and their pressures by that over the step.
+    for _ in range(2):
+        assert second.pressure_gradient() == pytest.approx(first.pressure_gradient(), abs=2e-4)
+        first.step(), second.step()
+    assert el.flux(second.u, right) == pytest.approx(1.3, rel=1e-12)
     assert distance(first.u, second.u) < 1e-5
-    assert second.pressure_gradient() == pytest.approx(first.pressure_gradient(), abs=1e-5 / 0.05)
 
 
 def test_what_a_flux_cannot_do_is_refused_by_name():

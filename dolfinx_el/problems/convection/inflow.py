@@ -39,6 +39,8 @@ class Inflow:
         space: The velocity space.
         boundary: The conditions.
         nu: The mean viscosity.
+        prediction: In a time step, the guess of the velocity, which then sets the switches at open
+            sides. They are so steep that a step that solved for them might have no solution nearby.
 
     Attributes:
         ds: The measure of the boundary, without any seam.
@@ -47,8 +49,14 @@ class Inflow:
         enters_squarely: Whether that is zero, so that nothing is `carried_in`.
     """
 
-    def __init__(self, space: FunctionSpace, boundary: Boundary, nu: fem.Constant) -> None:
-        self._space, self._nu = space, nu
+    def __init__(
+        self,
+        space: FunctionSpace,
+        boundary: Boundary,
+        nu: fem.Constant,
+        prediction: fem.Function | None,
+    ) -> None:
+        self._space, self._nu, self._prediction = space, nu, prediction
         self._inlets = [(bc, space.edge_dofs(bc.sides)) for bc in boundary.velocities.values()]
         self._triangulation = triangulation = boundary.triangulation
         self._kinds = _classify(boundary, space.family.order)
@@ -109,7 +117,8 @@ class Inflow:
                 # A strong penalty keeps a stream uniform, but lets an unresolved eddy gain energy.
                 shear = ufl.dot(du, ufl.perp(n)) * ufl.dot(dv, ufl.perp(n))
                 length = _FADE / self._space.family.order * h
-                uneven = _unevenness(w, n, length)
+                guess = self._prediction  # A steady flow has none, and no energy to gain.
+                uneven = 0 if guess is None else _unevenness(guess, n, length)
                 slopes = uneven * slopes + (1 - uneven) * _PENALTY * (slopes + shear)
             form += excess * h**2 * slopes * self._open(kind)
         return form
@@ -165,8 +174,9 @@ class Inflow:
         sideways = ufl.dot(u, ufl.perp(n)) * ufl.perp(n)
         # An eddy that the mesh does not resolve would draw in a narrow jet, which feeds on the
         # energy that it brings. Unlike developed flow, such a jet changes within one cell.
-        change = h**2 * ufl.dot(ufl.grad(w) * n, ufl.grad(w) * n)
-        unresolved = excess * change / (change + ufl.dot(w, w) + 1e-100)
+        s = w if self._prediction is None else self._prediction
+        change = h**2 * ufl.dot(ufl.grad(s) * n, ufl.grad(s) * n)
+        unresolved = excess * change / (change + ufl.dot(s, s) + 1e-100)
         head_on = unresolved * ufl.dot(u, n) * n
         drags = {
             _BACKFLOW: a / 2 * u,

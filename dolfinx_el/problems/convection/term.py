@@ -23,6 +23,7 @@ class Convection:
         boundary: The flow's conditions.
         form: How it is written.
         fluid: The fluid.
+        prediction: As for `Inflow`.
 
     Attributes:
         edges: The term on the edges between cells, if there is one. No UFL form holds it.
@@ -30,13 +31,18 @@ class Convection:
     """
 
     def __init__(
-        self, space: FunctionSpace, boundary: Boundary, form: ConvectiveForm, fluid: Fluid
+        self,
+        space: FunctionSpace,
+        boundary: Boundary,
+        form: ConvectiveForm,
+        fluid: Fluid,
+        prediction: fem.Function | None,
     ) -> None:
         self._form = form
         degree = form.degree(space.family)
         self._kernel = fluid.kernel if fluid.degree == degree else CellKernel(space, degree)
         self.edges = upwind_flux(space, boundary.triangulation) if form.is_upwinded else None
-        self.inflow = Inflow(space, boundary, fluid.nu)
+        self.inflow = Inflow(space, boundary, fluid.nu, prediction)
 
     def in_cells(self, w: FloatArray, scale: float = 1.0, linearised: bool = False) -> CellForm:
         """Return a multiple of (w·∇u, v). With `linearised`, add (u·∇w, v), as Newton does."""

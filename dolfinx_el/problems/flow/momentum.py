@@ -38,7 +38,7 @@ class FlowData(Protocol):
 
 
 class Momentum(Field):
-    """That equation. The arguments that are not listed are those of `StokesProblem`.
+    """The velocity's equation. The arguments that are not listed are those of `StokesProblem`.
 
     Args:
         data: The problem, whose f, ν and ρ are read again and again.
@@ -72,7 +72,10 @@ class Momentum(Field):
         self.fluid = Fluid(space, self.boundary, data.nu, data.rho, symmetric_gradient, t)
         self._unknowns = [self.u, *scalars]
         self.forcing = Forcing(space, self.boundary, data.f, quadrature_degree, self._unknowns, t)
-        self.convection = Convection(space, self.boundary, form, self.fluid) if form else None
+        self._prediction = None if t is None else fem.Function(space)  # u at the last reading
+        self.convection = (
+            Convection(space, self.boundary, form, self.fluid, self._prediction) if form else None
+        )
         self.terms = None if terms is None else Terms(terms, self.u, self.boundary)
         super().__init__(self.u, self.u, self.convection.edges if self.convection else None)
         self._v = ufl.TestFunction(space)
@@ -89,6 +92,8 @@ class Momentum(Field):
     def read(self, t: float | None = None) -> None:
         """Read f, ν, ρ and the tractions at a time."""
         self._t = t
+        if self._prediction is not None:
+            self._prediction.x.array[:] = self.u.x.array
         nu = self.data.nu
         self._viscosity = nu if isinstance(nu, Expr) and holds(nu, self._unknowns) else None
         try:
