@@ -26,6 +26,7 @@ MAIN = {  # each part's script, with the longest parts last
     "ranks": "navier_stokes.py",
     "scalar-step": "heat.py",
     "adapted": "adaptivity.py",
+    "eigenvalue": "stability.py",
     "dfg-2d3": "races.py",
     "lattice": "races.py",
 }
@@ -34,6 +35,7 @@ PARTS = (
     | dict.fromkeys(["scaling", "periodic", "stokes-ranks", "iterations", "loop"], "stokes.py")
     | dict.fromkeys(["order", "pump", "gresho", "memory"], "navier_stokes.py")
     | dict.fromkeys(["heated-cavity", "rolls", "at-rest"], "heat.py")
+    | dict.fromkeys(["onset", "hopf", "expansion"], "stability.py")
     | {"cost": "adaptivity.py"}
 )
 

@@ -67,6 +67,13 @@ SQUARE_ARRAY_DRAG = {0.1: 24.83, 0.3: 102.90, 0.5: 532.55}
 # Cook's membrane: the vertical displacement at (48, 52), a Richardson estimate from FinEALE.
 COOKS_MEMBRANE = 16.4326
 
+# Stability. All are as other codes' tests and manuals quote them, and not from the originals.
+POISEUILLE_EIGENVALUE = 0.00223497 + 0.24989154j  # at Re 7,500 and the wave number 1
+CYLINDER_ONSET = {"Reynolds number": 46.6, "Strouhal number": 0.117}  # after Sipp and Lebedev
+BENARD_ONSET = 1707.762  # between no-slip walls, after Chandrasekhar
+BRATU_FOLD = 6.80812442259  # in the unit square, after Bolstad and Keller
+EXPANSION_ONSET = 80.9  # twice the 40.45 of Fearn, Mullin and Cliffe, who take half the inlet
+
 
 def example_1(level: int) -> dolfinx.mesh.Mesh:
     """Return the 4 × 4 square, whose diagonals rise except in two corners, refined."""

@@ -1,11 +1,12 @@
 """The steady Navier–Stokes equations: ρ u·∇u − div(ρν ∇u) + ∇p = f and div u = 0."""
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 from petsc4py import PETSc
 
+import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -28,10 +29,13 @@ from dolfinx_el.problems.flow.terms import TermsFunction
 from dolfinx_el.problems.forces.wall_loads import Forces
 from dolfinx_el.problems.scalars.scalar import Scalar, checked_scalars
 from dolfinx_el.problems.shape.derivative import Goal, shape_derivative
-from dolfinx_el.snapshot import holds
+from dolfinx_el.problems.stability.modes import Mode, flow_modes
+from dolfinx_el.problems.stability.parameter import Parameter
+from dolfinx_el.snapshot import Snapshot, holds, require_unchanged
 from dolfinx_el.solvers.implicit.continuation import solve_by_continuation
 from dolfinx_el.solvers.implicit.steady import SteadySolver
 from dolfinx_el.solvers.petsc.options import Settings
+from dolfinx_el.solvers.timestepping.run import Run
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.function_space import functionspace
 from dolfinx_el.spaces.transfer import interpolate_from_any_mesh
@@ -128,10 +132,61 @@ class NavierStokesProblem(Forces):
             residual = solve_by_continuation(self._solve_eased, "the viscosity")
         else:
             residual = self._solve_eased(1.0)
-        for transport in equations.transports:
-            transport.record_solution()
-        self._solution = SteadySolution(self._results, residual, equations.pressure(residual))
-        return momentum.u.copy(), self._results.p.copy()
+        return self._record(residual)
+
+    def eigenvalues(
+        self, k: int = 1, near: complex | None = None, adjoint: bool = False
+    ) -> tuple[np.ndarray, list[Mode]]:
+        """Return the k rightmost eigenvalues λ of the last solve's flow, and their modes.
+
+        Small disturbances go as exp(λt), so the flow is stable if the first has a negative real
+        part. A conjugate pair comes once, with Im λ > 0. Each mode's `real` and `imag` have `u`,
+        `p` and `scalars`, and ∫ ρ |u|² + Σ |T|² = 1.
+
+        Args:
+            k: How many.
+            near: A complex number. The eigenvalues nearest to it are returned, the nearest first.
+            adjoint: Whether to return the adjoint modes. In the same inner product, each has the
+                product 1 with its direct mode, and 0 with the others.
+
+        Raises:
+            RuntimeError: If it cannot rule out an eigenvalue that belongs among them.
+        """
+        flow = require_solved(self._solution)
+        flow.require_unchanged()
+        require_unchanged(self._equations.comm, self._forms)
+        return flow_modes(self._equations, flow, k, near, adjoint)
+
+    def critical(self, parameter: fem.Constant, bounds: Sequence[float]) -> tuple[float, complex]:
+        """Return the value at which the flow loses its stability, and the eigenvalue that crosses.
+
+        The parameter keeps that value, and the problem is left solved there.
+
+        Args:
+            parameter: A Constant in the problem's data.
+            bounds: Values (low, high), at just one of which the flow is stable.
+        """
+        return Parameter(self._equations, parameter, bounds).critical(self.solve)
+
+    def follow(
+        self, parameter: fem.Constant, bounds: Sequence[float], step: float, progress: bool = True
+    ) -> Iterator[tuple[fem.Function, fem.Function]]:
+        """Yield the velocities and pressures along a branch of steady flows, around its folds.
+
+        It starts with a solve at the parameter's present value, lands on each fold, and ends on a
+        bound or where the branch closes. At each flow, the parameter has its value and the problem
+        is solved.
+
+        Args:
+            parameter: A Constant in the problem's data.
+            bounds: Its least and greatest values, (low, high).
+            step: Its largest change from one flow to the next. It first rises, unless `step` is
+                negative or it starts at `high`.
+            progress: Whether rank 0 shows a progress bar.
+        """
+        varied = Parameter(self._equations, parameter, bounds)
+        flows = varied.follow(step, progress, self.solve, self._accept)
+        return Run(flows, "follow(...)", "u, p", "problem.follow(...)")
 
     def error_indicators(self) -> fem.Function:
         """Return one number for each cell, for `refine`, as `StokesProblem` does."""
@@ -144,6 +199,21 @@ class NavierStokesProblem(Forces):
         lu = self._solver.newtons[0].lu
         old = partial(lu, transposed=True) if lu.jacobian else None
         return shape_derivative(require_solved(self._solution), goal, old)
+
+    def _record(self, residual: FloatArray) -> tuple[fem.Function, fem.Function]:
+        """Take the present values for the solution, given the momentum's residual there."""
+        equations = self._equations
+        for transport in equations.transports:
+            transport.record_solution()
+        self._forms = Snapshot([field.form for field in equations.fields])
+        self._solution = SteadySolution(self._results, residual, equations.pressure(residual))
+        return equations.momentum.u.copy(), self._results.p.copy()
+
+    def _accept(self) -> tuple[fem.Function, fem.Function]:
+        """Do so for values that another solver has found."""
+        equations = self._equations
+        residual = equations.residual(equations.values()) - equations.load()
+        return self._record(equations.split(residual)[0])
 
     def _solve_eased(self, factor: float) -> FloatArray:
         """Solve with a multiple of the viscosity and the diffusivities, and return the residual."""

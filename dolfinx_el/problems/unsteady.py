@@ -170,7 +170,8 @@ class UnsteadyNavierStokesProblem(Forces):
         """
         if not self.t - 1e-9 * self.dt <= until < math.inf:
             raise ValueError(f"`until` must be a finite time from t = {self.t:g} on, not {until}.")
-        return Run(self._steps(until, progress), until, is_needed=until > self.t)
+        steps = self._steps(until, progress)
+        return Run(steps, f"run(until={until:g})", "t", "flow.run(...)", is_needed=until > self.t)
 
     def _steps(self, until: float, progress: bool) -> Generator[float]:
         hidden = not progress or self.V.mesh.comm.rank > 0

@@ -1,0 +1,1 @@
+"""What a steady flow tells of its neighbours: its modes, its onset and its branch."""

@@ -1,0 +1,1 @@
+"""The eigenvalues of a steady solution, and the branch of solutions through it."""
