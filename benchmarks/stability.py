@@ -9,6 +9,7 @@ import argparse
 import time
 from functools import partial
 
+from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
@@ -74,7 +75,7 @@ class Peer:
         if shift.imag:
             matrix = sparse.block_array([[matrix, shift.imag * mass], [-shift.imag * mass, matrix]])
             mass = sparse.block_diag([mass, mass])
-        solver = SLEPc.EPS().create(PETSc.COMM_SELF)
+        solver = SLEPc.EPS().create(MPI.COMM_SELF)
         matrices = [to_petsc(matrix + 1e-300 * sparse.eye_array(mass.shape[0])), to_petsc(mass)]
         solver.setOperators(*matrices)
         solver.setTarget(0.0)
@@ -104,9 +105,7 @@ def to_petsc(matrix):
     """Return a SciPy matrix as PETSc's."""
     matrix = sparse.csr_array(matrix).sorted_indices()
     rows, columns = (a.astype(PETSc.IntType) for a in (matrix.indptr, matrix.indices))
-    return PETSc.Mat().createAIJ(
-        matrix.shape, csr=(rows, columns, matrix.data), comm=PETSc.COMM_SELF
-    )
+    return PETSc.Mat().createAIJ(matrix.shape, csr=(rows, columns, matrix.data), comm=MPI.COMM_SELF)
 
 
 def cells(problem):

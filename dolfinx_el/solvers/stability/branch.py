@@ -20,19 +20,27 @@ from dolfinx_el.solvers.petsc.options import LU, Options
 
 _TOLERANCE = 1e-10  # of each field's size, and of the parameter's range
 _MOST_ITERATIONS = 10
-_DIFFERENCE = 1e-6  # of μ, or of the step if μ is 0
+_DIFFERENCE = 1e-5  # of μ, or of the step if μ is 0
 _STRAIGHT = np.cos(np.radians(20))  # a step that turns more may have jumped to another branch
 _GROWTH = 1.5  # of the step's length, after a success
 _MOST_HALVINGS = 25
 _FOLD = 1e-5  # of a step: the error in a fold's place on the branch. That in μ is its square
-_ABOVE_ROUND_OFF = 1e6  # a field that is not so far above its round-off has no say in the steps
+_ABOVE_ROUND_OFF = 100  # a size or a difference that is not so far above round-off counts as zero
+_DIVERGING = 1e-6  # the length of a correction above which it must not exceed the last one
 
 
 class Point(NamedTuple):
-    """A solution and the tangent there. Each holds the values x, and then the parameter."""
+    """A solution on the branch.
+
+    Attributes:
+        state: The values x, and then the parameter.
+        tangent: The direction in which that goes on, with ±1 for the parameter.
+        round_off: The L² norm of each field's round-off.
+    """
 
     state: FloatArray
     tangent: FloatArray
+    round_off: FloatArray
 
 
 class Branch:
@@ -59,7 +67,8 @@ class Branch:
         self._step = step
         self._lu = LaggedLU(equations, Options("branch_", LU, None))
         self._sizes = np.zeros(len(equations.fields))  # the largest so far
-        self._round_off = np.zeros(len(equations.fields))
+        self._round_off = np.zeros(len(equations.fields))  # with the present LU
+        self._units = np.ones(len(equations.fields))
 
     def points(self, x: FloatArray, value: float) -> Iterator[tuple[FloatArray, float]]:
         """Yield the solutions that follow one, up to a bound or until the branch closes.
@@ -69,10 +78,10 @@ class Branch:
         """
         start = np.append(x, value)
         self._factorise(start)
-        point = first = Point(start, np.sign(self._step) * self._slope(start))
+        point = first = Point(start, np.sign(self._step) * self._slope(start), self._round_off)
         length, folds = np.inf, 0
         while True:
-            self._measure(point.state)
+            self._choose_units(point, first)
             new, fold = self._advance(point, length)
             length = _GROWTH * self._norm(new.state - point.state)
             if fold:
@@ -162,9 +171,9 @@ class Branch:
             goals = np.maximum(_TOLERANCE * sizes, self._round_off)
             is_settled = abs(change[-1]) <= _TOLERANCE * max(self._range, abs(state[-1]))
             if is_settled and np.all(equations.norms(change[:-1]) <= goals):
-                return Point(state, np.sign(along) * slope)
+                return Point(state, np.sign(along) * slope, self._round_off)
             size = self._norm(change)
-            if size > max(last, 1 / _ABOVE_ROUND_OFF):
+            if size > max(last, _DIVERGING):
                 break
             last = size
         raise ConvergenceError("Newton's method does not converge.")
@@ -176,7 +185,11 @@ class Branch:
         if not np.isfinite(self._equations.residual_norms(iterate.residual)).all():
             raise ConvergenceError(f"The residual is not finite. {stage.fault}")
         self._lu.factorise(iterate.x, 0.0, True, self._equations.row_weights)
-        self._round_off = self._equations.norms(self._lu(stage.round_off(iterate)))
+        self._round_off = self._round_off_at(state)
+
+    def _round_off_at(self, state: FloatArray) -> FloatArray:
+        stage = self._stage(state)
+        return self._equations.norms(self._lu(stage.round_off(stage.evaluate(state[:-1]))))
 
     def _newton_step(self, state: FloatArray) -> FloatArray:
         """Return the change that solves the linearised equations, at the state's parameter."""
@@ -186,11 +199,18 @@ class Branch:
         return np.append(lift - self._lu(residual), 0)
 
     def _slope(self, state: FloatArray) -> FloatArray:
-        """Return the state's derivative by the parameter."""
+        """Return the state's derivative by the parameter, but zero where it would be noise."""
+        equations = self._equations
         change = np.zeros_like(state)
         change[-1] = _DIFFERENCE * max(abs(state[-1]), abs(self._step))
         ahead, behind = (self._newton_step(state + sign * change) for sign in (1, -1))
-        return (ahead - behind + 2 * change) / (2 * change[-1])
+        difference = (ahead - behind)[:-1]
+        is_signal = equations.norms(difference) > _ABOVE_ROUND_OFF * self._round_off_at(
+            state + change
+        )
+        for part, counts in zip(equations.split(difference), is_signal, strict=True):
+            part *= counts
+        return np.append(difference / (2 * change[-1]), 1)
 
     def _stage(self, state: FloatArray) -> Stage:
         try:
@@ -199,13 +219,18 @@ class Branch:
             raise ConvergenceError(str(error)) from error
         return Stage(self._equations)
 
-    def _measure(self, state: FloatArray) -> None:
-        """Choose each field's unit of length along the branch: its largest size so far."""
-        equations = self._equations
-        self._sizes = np.maximum(self._sizes, equations.norms(equations.deviations(state[:-1])))
-        self._units = np.where(
-            self._sizes > _ABOVE_ROUND_OFF * self._round_off, self._sizes, np.inf
-        )
+    def _choose_units(self, point: Point, first: Point) -> None:
+        """Choose each field's unit of length for the next step.
+
+        It is the largest size that the field or its change has had, or failing that the change in
+        one step. A field that is not changing has no say.
+        """
+        equations, x = self._equations, point.state[:-1]
+        sizes = equations.norms(equations.deviations(x)), equations.norms(x - first.state[:-1])
+        self._sizes = np.max([self._sizes, *sizes], axis=0)
+        changes = abs(self._step) * equations.norms(point.tangent[:-1])
+        units = np.where(self._sizes > _ABOVE_ROUND_OFF * point.round_off, self._sizes, changes)
+        self._units = np.where(changes > 0, units, np.inf)
 
     def _dot(self, a: FloatArray, b: FloatArray) -> float:
         products = self._equations.products(self._equations.moments(a[:-1]), [b[:-1]])[:, 0]

@@ -51,8 +51,9 @@ def test_a_branch_passes_a_bifurcation_and_the_mode_leads_to_the_other():
     f = ufl.as_vector([0, rayleigh * T])
     problem = el.NavierStokesProblem(mesh, f, nu=1.0, element="EQ", scalars=[T])
     onset, _ = problem.critical(rayleigh, (0, 4000))
+    rayleigh.value = 0
     speeds = [el.norm(u) for u, _ in problem.follow(rayleigh, (0, 4000), 500, progress=False)]
-    assert max(speeds) < 1e-4
+    assert max(speeds) < 1e-9
     (value,), (mode,) = problem.eigenvalues()
     assert value.real > 0
     T.x.array[:] += mode.real.scalars[0].x.array * 5

@@ -145,7 +145,7 @@ def test_a_tiny_problem_gives_all_its_eigenvalues_and_no_more():
 
 @pytest.mark.parametrize("near", [None, -1 + 1j])
 def test_adjoint_modes_are_biorthonormal_to_the_direct_ones(near):
-    problem = random_flow(1)
+    problem = random_flow(3)
     values, modes = problem.eigenvalues(4, near)
     same, adjoints = problem.eigenvalues(3, near, adjoint=True)
     assert same == pytest.approx(values[:3])
