@@ -27,11 +27,17 @@ from taylor_hood import MUMPS, PIVOT_THRESHOLD, Pair, for_both, matrix_of
 import dolfinx_el as el
 from dolfinx_el.solvers.assembly.compiler import quick_form
 
+AMD = 0  # of MUMPS's orderings, the fastest on the doubled matrix
 GOOD_SHIFT = 0.74j  # within 0.006 of the cylinder's eigenvalue at Re 47
+# That eigenvalue, by E5 on `cylinder_mesh(40)`. The rotational form with 36 edges differs by 6e-7.
+CYLINDER_EIGENVALUE = 0.0011920 + 0.7341659j
 
 
 class Peer:
-    """A steady flow by Taylor–Hood elements, with its eigenvalues by SLEPc's shift-and-invert."""
+    """A steady flow by Taylor–Hood elements, with its eigenvalues by SLEPc's shift-and-invert.
+
+    `velocity` gives the values on all the boundary but the outlet, and the first guess within.
+    """
 
     def __init__(self, mesh, degree, velocity, outlet):
         self.pair = pair = Pair(mesh, degree, 1.0, 0.0, is_closed=False)
@@ -40,7 +46,7 @@ class Peer:
         given = (2 * fem.locate_dofs_topological(pair.V, 1, facets)[:, None] + [0, 1]).ravel()
         pair.free = np.setdiff1d(np.arange(pair.size), given)
         self.x = np.zeros(pair.size)
-        self.x[given] = velocity(pair.V.tabulate_dof_coordinates().T).T.ravel()[given]
+        self.x[: pair.velocities] = velocity(pair.V.tabulate_dof_coordinates().T).T.ravel()
         self.viscous = pair.padded(pair.stokes[: pair.velocities, : pair.velocities])
         term = ufl.dot(ufl.grad(pair.u) * pair.u, pair.v) * pair.fine_dx
         self.forms = quick_form(term), quick_form(ufl.derivative(term, pair.u))
@@ -84,9 +90,11 @@ class Peer:
         solver.getST().setType("sinvert")
         solver.setOptionsPrefix("peer_")
         options = PETSc.Options("peer_st_")
+        options["ksp_type"] = "preonly"
+        options["pc_type"] = "lu"
         options["pc_factor_mat_solver_type"] = "mumps"
         options["mat_mumps_cntl_1"] = PIVOT_THRESHOLD
-        for control, value in MUMPS.items():
+        for control, value in (MUMPS | {7: AMD}).items():
             options[f"mat_mumps_icntl_{control}"] = value
         solver.setFromOptions()
         solver.solve()
@@ -168,45 +176,60 @@ def expansion(quick):
     yield row("P3–P2", mesh.topology.index_map(2).size_global, f"{value:.2f}", f"{across:.5f}")
 
 
-def eigenvalue(quick):
-    """The time from a mesh to the free cylinder's eigenvalue at Re 47, within 1e-5."""
+def by_ours(convection, near, mesh):
+    """Return the free cylinder's eigenvalue at Re 47, by E5."""
+    problem, _ = flows.cylinder(mesh, convection)
+    problem.solve()
+    return problem.eigenvalues(near=near)[0][0]
 
-    def ours(element, near, mesh):
-        problem, _ = flows.cylinder(mesh, element)
-        problem.solve()
-        return problem.eigenvalues(near=near)[0][0]
 
-    def theirs(degree, mesh):
-        peer = Peer(mesh, degree, flows.stream, flows.at(0, flows.DOWNSTREAM))
-        peer.solve(47)
-        return peer.eigenpair(GOOD_SHIFT)[0]
+def by_peer(degree, mesh):
+    """Return it by Taylor–Hood elements."""
+    peer = Peer(mesh, degree, flows.stream, flows.at(0, flows.DOWNSTREAM))
+    peer.solve(47)
+    return peer.eigenpair(GOOD_SHIFT)[0]
 
-    tolerance, finest, limit = (1e-3, 20, 2) if quick else (1e-5, 40, 8)
-    exact = ours("E5", GOOD_SHIFT, flows.cylinder_mesh(finest))
-    yield f"The reference, by E5 with {finest} edges on the cylinder, is {exact:.7f}."
 
-    def run(solver, edges, _):
+RACERS = {
+    "**E5**, with no hint": partial(by_ours, "upwind", None),
+    "**E5**, with the shift": partial(by_ours, "upwind", GOOD_SHIFT),
+    "**E5**, rotational, with the shift": partial(by_ours, "rotational", GOOD_SHIFT),
+    **{f"P{k}–P{k - 1}, with the shift": partial(by_peer, k) for k in (5, 4, 3)},
+}
+
+
+def race(name, tolerance):
+    """Return a racer's time to the eigenvalue, and its row of the table."""
+
+    def run(edges, _):
         mesh = flows.cylinder_mesh(edges)
         start = time.process_time()
-        error = abs(solver(mesh) - exact)
+        try:
+            error = abs(RACERS[name](mesh) - CYLINDER_EIGENVALUE)
+        except RuntimeError:  # Newton's method may fail on a mesh that is too coarse
+            error = np.inf
         rung = f"{mesh.topology.index_map(2).size_global:,} cells"
         return Run(rung, time.process_time() - start, (error / tolerance,))
 
-    solvers = {
-        "**E5**, with the shift": partial(ours, "E5", GOOD_SHIFT),
-        "**E5**, with no hint": partial(ours, "E5", None),
-        **{f"P{k}–P{k - 1}, with the shift": partial(theirs, k) for k in (5, 4, 3)},
-    }
+    run(10, None)  # compiles the forms
+    finish = climb(run, [12, 16, 20, 24, 28, 32, 40, 48, 64], limit=10)
+    error = f"{finish.run.errors[0] * tolerance:.1e}"
+    return finish.seconds, row(name, finish, finish.run.rung, error)
+
+
+def eigenvalue(quick):
+    """The time from a mesh to the free cylinder's eigenvalue at Re 47, within 1e-5."""
     yield header("Solver", "Seconds", "Mesh", "Error")
-    seconds = []
-    for name, solver in solvers.items():
-        solver(flows.cylinder_mesh(12))  # compiles the forms
-        finish = climb(partial(run, solver), [12, 16, 20, 24, 28, 32, 40, 48, 64], limit)
-        seconds.append(finish.seconds)
-        yield row(name, finish, finish.run.rung, f"{finish.run.errors[0] * tolerance:.1e}")
+    times = []
+    for name in RACERS:
+        seconds, line = race(name, 1e-3 if quick else 1e-5)
+        times.append(seconds)
+        yield line
     yield ""
-    yield target("Taylor–Hood's time over ours, with the shift", min(seconds[2:]) / seconds[0], 3)
-    yield target("The same, where only Taylor–Hood has it", min(seconds[2:]) / seconds[1])
+    yield target(
+        "Taylor–Hood's time over ours, with the shift", min(times[3:]) / min(times[1:3]), 3
+    )
+    yield target("The same, where only Taylor–Hood has it", min(times[3:]) / times[0])
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """The steady flows whose stability is published, for the benchmarks and the tests."""
 
+from itertools import pairwise
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -29,7 +31,7 @@ def create_mesh(points, cells):
     return dolfinx.mesh.create_mesh(COMM, cells.astype(np.int64), element, points, partitioner)
 
 
-def lattice(x, y, keep=lambda x, y: x == x):
+def lattice(x, y, keep=lambda x, y: slice(None)):
     """Return the mesh on some lines, symmetric about y = 0, of the cells whose centres it keeps."""
     points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
     i, j = np.mgrid[: len(x) - 1, : len(y) - 1].reshape(2, -1)
@@ -92,7 +94,7 @@ def cylinder_mesh(edges):
     # Of points on fine rings in the upper half, keep those that are not too near to an earlier one.
     ends = [0.5, DOWNSTREAM, DOWNSTREAM + 1j * SIDE, 1j * SIDE - UPSTREAM, -UPSTREAM, -0.5]
     points = [0.5 * np.exp(2j * np.pi * np.arange(1, edges // 2) / edges), [-0.5]]
-    points += [along(np.linspace(a, b, 5000))[:-1] for a, b in zip(ends, ends[1:], strict=False)]
+    points += [along(np.linspace(a, b, 5000))[:-1] for a, b in pairwise(ends)]
     points = np.concatenate(points)
     for radius in np.geomspace(0.55, UPSTREAM + SIDE, 12 * edges):
         ring = radius * np.exp(1j * np.linspace(0, np.pi, 20 * edges))
@@ -111,13 +113,14 @@ def cylinder_mesh(edges):
 
 
 def stream(x):
-    """Return the velocity on the box's inlet and sides, and on the cylinder."""
-    return np.array([np.hypot(x[0], x[1]) > 1, 0 * x[0]])
+    """Return the uniform stream, which is zero on the cylinder."""
+    return np.array([np.hypot(x[0], x[1]) > 0.5001, 0 * x[0]])
 
 
-def cylinder(mesh, element="E5", reynolds=47.0):
+def cylinder(mesh, convection="upwind"):
     """Return the uniform stream past it, and its Reynolds number."""
-    reynolds = fem.Constant(mesh, reynolds)
+    reynolds = fem.Constant(mesh, 47.0)
     far = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: stream(x)[0])
     bcs = [el.Velocity(far, (1, 0)), el.Traction(at(0, DOWNSTREAM))]
-    return el.NavierStokesProblem(mesh, nu=1 / reynolds, bcs=bcs, element=element), reynolds
+    options = {"element": "E5", "convection": convection}
+    return el.NavierStokesProblem(mesh, nu=1 / reynolds, bcs=bcs, **options), reynolds

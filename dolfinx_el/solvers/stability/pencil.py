@@ -14,7 +14,7 @@ from dolfinx_el.solvers.equations.equations import Equations
 from dolfinx_el.solvers.equations.jacobian import Jacobian, JacobianMatrix
 from dolfinx_el.solvers.petsc.failures import solve_or_explain
 from dolfinx_el.solvers.petsc.garbage import collect_and_watch
-from dolfinx_el.solvers.petsc.options import LU, Options
+from dolfinx_el.solvers.petsc.options import LU, SHARED_LU, Options
 
 _HUGE = 2.0**200  # a σ at which J + σ M is σ M to the last digit
 
@@ -98,7 +98,8 @@ class ShiftInvert:
         if self.is_complex:
             coupling = shift.imag * pencil.M
             matrix = join_blocks([[matrix, -coupling], [coupling, matrix]], None)
-        self._options = Options("stability_", LU, None)
+        # The usual ordering fills the doubled matrix several times as much as SCOTCH's does.
+        self._options = Options("stability_", SHARED_LU if self.is_complex else LU, None)
         self._solver = PETSc.KSP().create(pencil.comm)
         self._solver.setOptionsPrefix(self._options.prefix)
         self._solver.setOperators(matrix)
