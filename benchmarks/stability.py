@@ -147,7 +147,7 @@ def hopf(quick):
 
 
 def expansion(quick):
-    """The pitchfork in a 1:3 expansion, and the asymmetric flow at Re 100 that its mode leads to."""
+    """The pitchfork in a 1:3 expansion, and the asymmetric flow at Re 100 from its mode."""
     yield header("Elements", "Cells", "Critical Re", "Cross flow on the axis at x = 5")
     probe = [[5.0, 0.0]]
     problem, reynolds = flows.expansion(flows.expansion_mesh(3 if quick else 5))

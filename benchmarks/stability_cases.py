@@ -98,7 +98,7 @@ def cylinder_mesh(edges):
     points = np.concatenate(points)
     for radius in np.geomspace(0.55, UPSTREAM + SIDE, 12 * edges):
         ring = radius * np.exp(1j * np.linspace(0, np.pi, 20 * edges))
-        ring = ring[(-UPSTREAM < ring.real) & (ring.real < DOWNSTREAM) & (ring.imag < SIDE)]
+        ring = ring[(ring.real > -UPSTREAM) & (ring.real < DOWNSTREAM) & (ring.imag < SIDE)]
         while len(ring := ring[abs(ring[:, None] - points).min(axis=1) > 0.85 * spacing(ring)]):
             points = np.append(points, ring[0])
     upper = Delaunay(np.column_stack([points.real, points.imag])).simplices

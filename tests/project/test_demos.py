@@ -77,6 +77,17 @@ def test_cylinder():
 
 
 @pytest.mark.serial
+def test_onset():
+    """The eigenvalue from a hint, on another path than the search's, confirms the crossing."""
+    demo = run("onset", k=2)
+    assert 45 < demo["onset"] < 52
+    (value,), _ = demo["problem"].eigenvalues(near=17j)
+    assert value == pytest.approx(2j * np.pi * demo["strouhal"] / 0.1, rel=1e-6)
+    assert demo["values"][1].real < -1
+    assert Path("output/onset.png").exists()
+
+
+@pytest.mark.serial
 def test_cavity():
     assert run("cavity", n=32)["strength"] == pytest.approx(published.CAVITY["ψ min"], rel=0.02)
 

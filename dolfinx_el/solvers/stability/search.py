@@ -194,7 +194,7 @@ class Search:
         return shift if may_be_multiple or shift != operator.shift else None
 
     def _note(self, ritz: Ritz) -> np.ndarray:
-        """Keep what some Ritz values prove, and return the indices of the eigenvalues among them."""
+        """Keep some Ritz values as evidence, and return the indices of the converged ones."""
         self._evidence.append(ritz._replace(vectors=np.zeros(0)))
         new = np.flatnonzero(ritz.has_converged & _is_upper(ritz))
         self._known = np.append(self._known, ritz.values[new])
@@ -215,7 +215,7 @@ class Search:
         for earlier in reversed(self._evidence):
             points = points[earlier.log_polynomial(points) < self._threshold]
 
-        # Only this space can rule out a second copy of a locked eigenvalue, unless it has found one.
+        # Only this space can rule out a second copy of a locked eigenvalue, or else find it.
         twins = best[:-1][is_locked[:-1]]
         found = ritz.thetas[ritz.has_converged]
         is_found = (np.abs((ritz.shift - twins[:, None]) * found - 1) < _SAME).any(axis=1)
