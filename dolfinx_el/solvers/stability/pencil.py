@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.parallel import anywhere, largest, total
+from dolfinx_el.parallel import largest, total
 from dolfinx_el.solvers.assembly.reduced import join_blocks
 from dolfinx_el.solvers.equations.equations import Equations
 from dolfinx_el.solvers.equations.jacobian import Jacobian, JacobianMatrix
@@ -42,10 +42,11 @@ class Pencil:
 
         counts = [len(part) for part in equations.unknowns.split(self._x.array_r)]
         self.fields = np.arange(len(counts)).repeat(counts)
-        masses = equations.split(equations.mass(equations.noise))
-        self.has_mass = np.array([anywhere(self.comm, part) for part in masses])[self.fields]
+        masses, stiffnesses = (matrix.getDiagonal().array_r.copy() for matrix in (self.M, self.J))
+        self.has_mass = masses > np.abs(stiffnesses) / np.sqrt(_HUGE)
         self.size = int(total(self.comm, self.has_mass.sum()))
-        self._diagonal = np.where(self.has_mass, self.M.getDiagonal().array_r, np.inf)
+        self._diagonal = np.where(self.has_mass, masses, np.inf)
+        self._rates = np.abs(stiffnesses) / self._diagonal
         self._random = np.random.default_rng(self.comm.rank)
 
     def mass(self, x: np.ndarray) -> np.ndarray:
@@ -65,8 +66,7 @@ class Pencil:
 
     def typical_rate(self) -> float:
         """Return the geometric mean of the rates Jᵢᵢ / Mᵢᵢ at which the basis functions decay."""
-        rates = np.abs(self.J.getDiagonal().array_r) / self._diagonal
-        logs = np.log(rates[rates > 0])
+        logs = np.log(self._rates[self._rates > 0])
         return float(np.exp(np.divide(*total(self.comm, [logs.sum(), len(logs)]))))
 
     def largest_rate(self) -> float:
