@@ -212,7 +212,7 @@ def race(name, tolerance):
         return Run(rung, time.process_time() - start, (error / tolerance,))
 
     run(10, None)  # compiles the forms
-    finish = climb(run, [12, 16, 20, 24, 28, 32, 40, 48, 64], limit=10)
+    finish = climb(run, [12, 16, 20, 24, 28, 32, 40], limit=15 if "hint" in name else 6)
     error = f"{finish.run.errors[0] * tolerance:.1e}"
     return finish.seconds, row(name, finish, finish.run.rung, error)
 

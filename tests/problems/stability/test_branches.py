@@ -44,6 +44,7 @@ def test_rolls_set_in_at_the_published_rayleigh_number():
     assert problem.eigenvalues(2)[0] == pytest.approx([0, 0], abs=1e-3)  # the sine and the cosine
 
 
+@pytest.mark.serial
 def test_a_branch_passes_a_bifurcation_and_the_mode_leads_to_the_other():
     mesh = meshes.square(4)
     rayleigh = fem.Constant(mesh, 0.0)
@@ -66,6 +67,7 @@ def test_a_branch_passes_a_bifurcation_and_the_mode_leads_to_the_other():
     assert values[-1] == 4000
 
 
+@pytest.mark.serial
 def test_a_brusselator_starts_to_oscillate_where_it_should():
     mesh = meshes.square(2)
     b = fem.Constant(mesh, 6.0)
@@ -75,6 +77,7 @@ def test_a_brusselator_starts_to_oscillate_where_it_should():
     assert problem.critical(b, (3, 6)) == pytest.approx((5, 2j), rel=1e-7)
 
 
+@pytest.mark.serial
 def test_bratus_branch_lands_on_its_fold_and_turns_unstable():
     mesh = meshes.square(5)
     mu, T = fem.Constant(mesh, 0.0), el.Scalar(mesh, 1.0, [(everywhere, 0.0)], degree=5)
@@ -93,6 +96,7 @@ def test_bratus_branch_lands_on_its_fold_and_turns_unstable():
     assert rates[:fold].max() < -1e-3 < rates[fold] < 1e-3 < rates[fold + 1 :].min()
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("step", [0.07, 0.5, 20.0])
 @pytest.mark.parametrize("scale", [1.0, 1e-6])
 def test_both_folds_of_an_s_curve_are_landed_on(step, scale):
@@ -113,6 +117,7 @@ def test_a_closed_branch_is_followed_once_in_the_direction_of_the_step():
     assert values[-1] == 0
 
 
+@pytest.mark.serial
 def test_a_branch_that_ends_raises_and_leaves_the_last_flow():
     problem, mu, T = reactor(lambda T, mu: ufl.sqrt(mu) + 1 - T, 1.0, 2.0)
     with pytest.raises(RuntimeError, match="cannot be followed"):

@@ -9,6 +9,7 @@ import scipy.linalg
 import stability_cases
 import ufl
 from dolfinx import fem
+from stability import Peer
 from support import bottom, divergence_ratio, everywhere, left, right, top
 
 import dolfinx_el as el
@@ -203,3 +204,18 @@ def test_bad_calls_are_refused():
         with pytest.raises(RuntimeError, match="Solve again"):
             problem.eigenvalues()
         constant.value = 1.0
+
+
+@pytest.mark.serial
+def test_the_cylinders_unstable_mode_is_found_behind_its_slow_wake():
+    """Taylor–Hood elements find it from a hint. Dozens of stable modes converge before it shows."""
+    mesh = stability_cases.cylinder_mesh(10)
+    problem, reynolds = stability_cases.cylinder(mesh)
+    reynolds.value = 55
+    problem.solve()
+    outlet = stability_cases.at(0, stability_cases.DOWNSTREAM)
+    peer = Peer(mesh, 4, stability_cases.stream, outlet)
+    peer.solve(55)
+    (value,), _ = problem.eigenvalues()
+    assert value.real > 0
+    assert value == pytest.approx(peer.eigenpair(0.74j)[0], abs=5e-3)
