@@ -27,8 +27,8 @@ MAIN = {  # each part's script, with the longest parts last
     "scalar-step": "heat.py",
     "adapted": "adaptivity.py",
     "eigenvalue": "stability.py",
-    "dfg-2d3": "races.py",
     "lattice": "races.py",
+    "dipole": "dipole.py",
 }
 PARTS = (
     MAIN

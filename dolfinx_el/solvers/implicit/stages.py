@@ -15,7 +15,7 @@ from dolfinx_el.solvers.implicit.convergence import Accuracy
 from dolfinx_el.solvers.implicit.defect_correction import correct_defects
 from dolfinx_el.solvers.implicit.lagged_lu import BlockLU, LaggedLU
 from dolfinx_el.solvers.implicit.newton import Newton
-from dolfinx_el.solvers.implicit.stage import ROUND_OFF, ConvergenceError, Iterate, Root, Stage
+from dolfinx_el.solvers.implicit.stage import ConvergenceError, Iterate, Root, Stage
 from dolfinx_el.solvers.petsc.options import LU, SHARED_LU, Options, Settings
 
 _COST = 10  # of assembling and factorising, in iterations
@@ -45,21 +45,23 @@ class StageSolver:
         self.by_field = BlockLU(blocks)
         self._newton = Newton(equations, f"{prefix}newton_", settings)
         self._lu: BlockLU | LaggedLU = self.by_field
-        self._shift = 0.0  # that of the LU, or 0 if it is to be renewed
+        self._shift = 0.0  # the σ of that LU
+        self._is_usable = False  # whether it exists, and is worth a try
         self._iterations = [0]  # in each step since it was made
 
     def start_step(self) -> None:
         """Give up the LU if the last step has cost more than the mean, the LU's cost included."""
         *earlier, last = self._iterations
+        # One iteration more than the mean may be chance.
         if earlier and last - 1 > (_COST + sum(earlier)) / len(earlier):
-            self._shift = 0.0
+            self._is_usable = False
         self._iterations.append(0)
 
     @np.errstate(over="ignore", invalid="ignore")  # which fails an iterate
     def solve(
         self, stage: Stage, guess: FloatArray, fallback: FloatArray, accuracy: Accuracy
     ) -> Root:
-        """Return the solution. Each attempt costs more than the one before.
+        """Return the solution.
 
         Args:
             stage: The equation.
@@ -70,23 +72,7 @@ class StageSolver:
         Raises:
             ConvergenceError: If not even Newton's method converges.
         """
-        lacking = stage.lift(guess)
-        lift = lacking if self.equations.exceeds(lacking, guess, ROUND_OFF) else None
-        start = stage.evaluate(guess + lacking if lift is None else guess)
-        root = None
-        if np.isfinite(self.equations.residual_norms(start.residual)).all():
-            if self._shift / _SAME_SHIFT < stage.shift < self._shift * _SAME_SHIFT:
-                root = self._iterate(stage, start, lift, accuracy)
-            if root is None:
-                self._factorise_by_field(stage, start.x)
-                root = self._iterate(stage, start, lift, accuracy)
-            if root is None:
-                self._factorise_exactly(stage, start.x)
-                root = self._iterate(stage, start, lift, accuracy)
-        if root is None:
-            self._shift = 0.0
-            root = self._newton.solve(stage, fallback)
-            self._adopt(self._newton.lu, stage)
+        root = self._from_guess(stage, guess, accuracy) or self._by_newton(stage, fallback)
         try:
             self.equations.require_usable(root.x)
         except ValueError as error:
@@ -101,27 +87,52 @@ class StageSolver:
     def round_off(self, x: FloatArray) -> FloatArray:
         """Return the L² norm of the round-off that a stage like the last leaves in each field."""
         stage = Stage(self.equations, self._shift, x)
-        return self.equations.norms(self._lu(stage.round_off(stage.evaluate(x))))
+        sample = self._lu(stage.round_off(stage.evaluate(x)))
+        return np.nan_to_num(self.equations.norms(sample), posinf=0.0)
 
     def without_lift(self, change: FloatArray) -> FloatArray:
         """Return about the L² projection of a change onto the subspace, if the step is short."""
         return self._shift * self._lu(self.equations.reduce(self.equations.mass(change)))
 
+    def _from_guess(self, stage: Stage, guess: FloatArray, accuracy: Accuracy) -> Root | None:
+        """Correct a guess with the old LU, or else with new ones, or else with the exact one."""
+        start, lift = stage.begin(guess)
+        if not stage.is_finite(start):
+            return None
+        root = None
+        if self._is_usable and 1 / _SAME_SHIFT < stage.shift / self._shift < _SAME_SHIFT:
+            root = self._iterate(stage, start, lift, accuracy)
+        if root is None:
+            self._factorise_by_field(stage, start.x)
+            root = self._iterate(stage, start, lift, accuracy)
+        if root is None:
+            self._factorise_exactly(stage, start.x)
+            root = self._iterate(stage, start, lift, accuracy)
+        return root
+
+    def _by_newton(self, stage: Stage, start: FloatArray) -> Root:
+        self._is_usable = False  # in case this fails
+        self._newton.preconditioner.discard()  # which, if it was made at the guess, has failed
+        root = self._newton.solve(stage, start)
+        self._adopt(self._newton.lu, stage)
+        return root
+
     def _factorise_by_field(self, stage: Stage, x: FloatArray) -> None:
-        self._shift = 0.0  # in case this fails
+        self._is_usable = False  # in case this fails
         self.equations.assign(x)
         for block in self.by_field.blocks:
             block.factorise(block.equations.values(), stage.shift, edges=False)
         self._adopt(self.by_field, stage)
 
     def _factorise_exactly(self, stage: Stage, x: FloatArray) -> None:
-        self._shift = 0.0
-        self._newton.factorise(stage, x, edges=True)
+        self._is_usable = False
+        self._newton.preconditioner.renew(stage, x, edges=True)
         self._adopt(self._newton.lu, stage)
 
     def _adopt(self, lu: BlockLU | LaggedLU, stage: Stage) -> None:
         self._lu = lu
         self._shift = stage.shift
+        self._is_usable = True
         self._iterations = [0]
 
     def _iterate(
@@ -161,7 +172,8 @@ def _conserve(stage: Stage, x: FloatArray) -> None:
     """Solve exactly for the parts of x that N cannot change, which a loose solve lets drift."""
     equations = stage.equations
     for index, field in enumerate(equations.fields):
-        part, known = equations.split(x)[index], equations.split(stage.right)[index]
+        part = equations.split(x)[index]
+        known = equations.split(stage.right)[index]
         for z in field.conserved:
             weights = stage.shift * field.mass(z)
             gap, mass = total(equations.comm, [z @ known - weights @ part, weights @ z])
