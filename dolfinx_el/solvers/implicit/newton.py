@@ -73,9 +73,7 @@ class Newton:
         accuracy = Accuracy(max(self.solver.rtol, self.solver.stol))
         try:
             start = self._start(stage, guess)
-            iteration = NewtonIteration(stage, self.preconditioner, start, accuracy)
-            while self._change.getSize() and not self._run(iteration):
-                self._recover(iteration)
+            iteration = self._iterate(stage, start, accuracy)
         except RuntimeError:
             self.preconditioner.discard()  # it may be that of a wild iterate
             raise
@@ -98,6 +96,20 @@ class Newton:
             return start
         self.preconditioner.note_move()
         return stage.evaluate(guess + lift - self.lu(self.equations.reduce(self.lu.product(lift))))
+
+    def _iterate(self, stage: Stage, start: Iterate, accuracy: Accuracy) -> NewtonIteration:
+        """Return an iteration whose last iterate is the solution."""
+        iteration = NewtonIteration(stage, self.preconditioner, start, accuracy)
+        try:
+            while self._change.getSize() and not self._run(iteration):
+                self._recover(iteration)
+        except ConvergenceError:
+            # At a bifurcation, the singular Jacobian makes wild steps of a solution's round-off.
+            iteration = NewtonIteration(stage, self.preconditioner, start, accuracy)
+            if not iteration.is_at_round_off():
+                raise
+            self.preconditioner.discard()
+        return iteration
 
     def _run(self, iteration: NewtonIteration) -> bool:
         """Have the SNES go on from the last iterate, and return whether it has converged."""
