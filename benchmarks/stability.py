@@ -27,7 +27,7 @@ from taylor_hood import MUMPS, PIVOT_THRESHOLD, Pair, for_both, matrix_of
 import dolfinx_el as el
 from dolfinx_el.solvers.assembly.compiler import quick_form
 
-AMD = 0  # of MUMPS's orderings, the fastest on the doubled matrix
+METIS = 5  # of MUMPS's orderings, the fastest for the peer on these meshes
 GOOD_SHIFT = 0.74j  # within 0.006 of the cylinder's eigenvalue at Re 47
 # That eigenvalue, by E5 on `cylinder_mesh(40)`. The rotational form with 36 edges differs by 6e-7.
 CYLINDER_EIGENVALUE = 0.0011920 + 0.7341659j
@@ -41,6 +41,7 @@ class Peer:
 
     def __init__(self, mesh, degree, velocity, outlet):
         self.pair = pair = Pair(mesh, degree, 1.0, 0.0, is_closed=False)
+        pair.mumps = MUMPS | {7: METIS}
         facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
         facets = facets[~outlet(dolfinx.mesh.compute_midpoints(mesh, 1, facets).T)]
         given = (2 * fem.locate_dofs_topological(pair.V, 1, facets)[:, None] + [0, 1]).ravel()
@@ -94,7 +95,7 @@ class Peer:
         options["pc_type"] = "lu"
         options["pc_factor_mat_solver_type"] = "mumps"
         options["mat_mumps_cntl_1"] = PIVOT_THRESHOLD
-        for control, value in (MUMPS | {7: AMD}).items():
+        for control, value in pair.mumps.items():
             options[f"mat_mumps_icntl_{control}"] = value
         solver.setFromOptions()
         solver.solve()

@@ -122,6 +122,7 @@ class Pair:
     """The spaces and the Stokes matrix. A vector holds the velocity's DOFs, then the pressure's."""
 
     def __init__(self, mesh, degree, nu, gamma, is_closed):
+        self.mumps = MUMPS
         self.V = V = fem.functionspace(mesh, ("P", degree, (2,)))
         S, Q = (fem.functionspace(mesh, ("P", k)) for k in (degree, degree - 1))
         self.u, self.v, du = fem.Function(V), ufl.TestFunction(V), ufl.TrialFunction(V)
@@ -192,7 +193,7 @@ class Pair:
         if pivoting:
             pc.setFactorSetUpSolverType()
             pc.getFactorMatrix().setMumpsCntl(1, PIVOT_THRESHOLD)
-            for control, value in MUMPS.items():
+            for control, value in self.mumps.items():
                 pc.getFactorMatrix().setMumpsIcntl(control, value)
         else:
             pc.setFactorOrdering("qmd" if len(self.free) < SMALL else "metisnd")
