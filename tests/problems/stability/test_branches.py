@@ -145,6 +145,13 @@ def test_each_flow_on_a_branch_is_that_of_a_solve(place):
     assert float(mu) == 3
 
 
+def test_a_flow_on_a_branch_has_a_gradient():
+    problem, mu, T = reactor(lambda T, mu: mu + T - T**3, 0.0, 1.0)
+    list(problem.follow(mu, (0, 6), 3, progress=False))
+    (slope,) = problem.gradient(lambda u, p: T * ufl.dx, [mu])
+    assert slope == pytest.approx(1 / 11)  # 1 / (3 T² − 1), at T = 2
+
+
 def test_bad_calls_are_refused():
     problem, mu, _ = reactor(lambda T, mu: mu + T - T**3, 6.0, 2.0)
     unused = fem.Constant(problem.V.mesh, 1.0)
