@@ -155,7 +155,7 @@ class Branch:
         """Return whether a step runs over the branch's first point again."""
         detour = self._norm(first.state - before.state) + self._norm(after.state - first.state)
         is_on_way = _STRAIGHT * detour < self._norm(after.state - before.state)
-        return is_on_way and self._dot(first.tangent, after.tangent) > 0
+        return bool(is_on_way) and self._dot(first.tangent, after.tangent) > 0
 
     def _correct(self, guess: FloatArray, direction: FloatArray, holds_parameter: bool) -> Point:
         """Return the solution in the plane across a direction, or that at the guess's parameter."""
