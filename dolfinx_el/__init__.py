@@ -10,6 +10,7 @@ from dolfinx_el.output.write import TimeSeries, write
 from dolfinx_el.plotting.plot import plot
 from dolfinx_el.problems.conditions import (
     Clamped,
+    FlowRate,
     Free,
     Pressure,
     SimplySupported,
@@ -37,6 +38,7 @@ __all__ = [
     "BiharmonicEigenproblem",
     "BiharmonicProblem",
     "Clamped",
+    "FlowRate",
     "Free",
     "LinearProblem",
     "NavierStokesProblem",

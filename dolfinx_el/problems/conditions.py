@@ -53,9 +53,24 @@ class Pressure(BoundaryCondition):
 
     The normal stress is −value, and the shear is that of fully developed flow, whatever the
     stress. In Navier–Stokes flow, fluid that enters is also kept from moving along the opening.
+
+    Attributes:
+        resistance: The pressure is `value` plus this times the net flow out through the opening.
+            It is one number, which may depend on time, and cannot be negative.
     """
 
     value: Data = 0.0
+    resistance: Data = 0.0
+
+
+@dataclass(eq=False)
+class FlowRate(BoundaryCondition):
+    """An opening whose net flow out of the domain is `value`: one number, which may depend on time.
+
+    It acts as a `Pressure` whose uniform value is whatever gives that flow. So the profile is free.
+    """
+
+    value: Data
 
 
 @dataclass(eq=False)
@@ -111,7 +126,7 @@ class FixedSettings:
             (bc, field.name, Snapshot(getattr(bc, field.name)))
             for bc in bcs
             for field in fields(bc)
-            if field.name not in ("value", "slope")
+            if field.name not in ("value", "slope", "resistance")
         ]
 
     def warn_if_changed(self, comm: MPI.Comm) -> None:

@@ -54,6 +54,7 @@ class NavierStokesProblem(Forces):
         terms: As in `StokesProblem`, but they may be nonlinear in u.
         scalars: Temperatures or concentrations, which are solved for together with the flow, from
             their present values. Continuation raises their diffusivities with the viscosity.
+        inertia: False leaves out u·∇u, for Stokes flow with scalars or nonlinear terms.
     """
 
     def __init__(
@@ -73,6 +74,7 @@ class NavierStokesProblem(Forces):
         petsc_options_prefix: str = "navier_stokes_",
         terms: TermsFunction | None = None,
         scalars: Sequence[Scalar] = (),
+        inertia: bool = True,
     ) -> None:
         self.f = f
         self.nu = nu
@@ -89,8 +91,8 @@ class NavierStokesProblem(Forces):
             terms,
             find_form(convection),
             self.scalars,
+            inertia=inertia,
         )
-        momentum.require_unique_flow()
         self._equations = FlowEquations(momentum, self.scalars)
         for transport in self._equations.transports:
             transport.require_level()

@@ -1,11 +1,12 @@
 """Whether boundary conditions hold a domain against the motions that cost no energy."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_el.arrays import FloatArray, IntArray
+from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
 from dolfinx_el.parallel import anywhere, total
@@ -13,17 +14,36 @@ from dolfinx_el.spaces.basis.curves import Curves
 from dolfinx_el.spaces.conditions import Constraints
 from dolfinx_el.spaces.create import interpolate_carrier
 from dolfinx_el.spaces.function_space import FunctionSpace
-from dolfinx_el.spaces.joined import Essential, dirichlet_among, fluxes_among, join
+from dolfinx_el.spaces.joined import Essential, dirichlet_among, fluxes_among, join, outflows_among
 
 
-def require_unique_flow(
-    triangulation: Triangulation, conditions: Sequence[Essential], symmetric_gradient: bool
-) -> None:
-    """Refuse conditions under which a steady flow could move as a rigid body."""
+class Rotation(NamedTuple):
+    """The rigid rotation of a piece of the mesh: its DOFs, its centre, and the piece's walls."""
+
+    dofs: FloatArray
+    centre: FloatArray
+    sides: IntArray
+
+
+def free_rotations(
+    space: FunctionSpace,
+    conditions: Sequence[Essential],
+    symmetric_gradient: bool,
+    resisting: Sequence[IntArray],
+) -> list[Rotation]:
+    """Return the rotations of discs and rings with slip walls, and refuse other rigid motions.
+
+    Args:
+        space: The velocity space.
+        conditions: The essential conditions.
+        symmetric_gradient: Whether the stress is a real fluid's, which vanishes in a rotation.
+        resisting: The sides of each opening that has a resistance.
+    """
+    triangulation = join(space, conditions)
     bcs, seam = dirichlet_among(conditions), triangulation.seam
-    given = Constraints.on(triangulation.boundary, bcs)
-    if triangulation.sum_by_piece(given.held, cell_of(triangulation.boundary)).all():
-        return
+    given, cells = Constraints.on(triangulation.boundary, bcs), cell_of(triangulation.boundary)
+    if triangulation.sum_by_piece(given.held, cells).all():
+        return []
     ends, shifts = _scaled_geometry(triangulation)
 
     def motions(x: FloatArray) -> FloatArray:
@@ -34,14 +54,24 @@ def require_unique_flow(
     directions = np.stack([ref.clockwise(tangents), tangents])
     # Axes: part (normal or tangential), side, end, component, motion.
     on_boundary = np.einsum("ps,psec,secm->psem", given, directions, motions(ends))
-    on_seam = motions(shifts) - (at_centre := motions(0 * shifts))
-    # A given flux holds none of several pieces, since streams in two of them could cancel.
-    if seam and triangulation.forest.count == 1:
-        normals = _flux_normals(triangulation, conditions)
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-        on_seam = np.concatenate([on_seam, normals @ at_centre], axis=1)
+    on_seam = motions(shifts) - motions(0 * shifts)
+    gram = _gram(triangulation, np.hstack(on_boundary), on_seam)
 
-    if not _holds_every_piece(triangulation, np.hstack(on_boundary), on_seam):
+    fluxes, outflows = fluxes_among(conditions), outflows_among(conditions)
+    middles = np.zeros((3 * triangulation.size, 2))
+    middles[triangulation.boundary] = ends.mean(axis=1)
+    gates = [*(fluxes.entrances if fluxes else ()), *(outflows.openings if outflows else ())]
+    for sides in *gates, *resisting:
+        lengths = triangulation.sum_by_piece(triangulation.lengths(sides), cell_of(sides))
+        # One flow holds none of several pieces, since streams in two of them could cancel.
+        if np.count_nonzero(lengths) == 1:
+            flows = np.einsum("sc,scm->sm", triangulation.normals(sides), motions(middles[sides]))
+            flows = triangulation.sum_by_piece(flows, cell_of(sides)) / lengths.sum()
+            gram += flows[:, :, None] * flows[:, None]
+
+    is_free = ~_is_definite(gram)
+    passages = np.append(~given.normal, np.ones(len(shifts)))
+    if triangulation.sum_by_piece(passages, cell_of(_sides(triangulation)))[is_free].any():
         kinds, remedy = "Slip and Traction conditions", ""
         if seam:
             kinds = "Periodic conditions, with no wall that has friction,"
@@ -50,6 +80,7 @@ def require_unique_flow(
             f"The flow is not unique: these {kinds} let the fluid move as a rigid body. Give a "
             f"Velocity, or leave a no-slip wall, on each piece of the mesh.{remedy}"
         )
+    return [_rotation(space, triangulation, tangents, piece) for piece in np.flatnonzero(is_free)]
 
 
 def free_streams(space: FunctionSpace, conditions: Sequence[Essential]) -> list[FloatArray]:
@@ -85,7 +116,7 @@ def require_support(triangulation: Triangulation, conditions: Sequence[Essential
     heights = np.hstack([np.insert(ends, 0, 1.0, axis=2), changes(bulges)])
     slopes = changes(normals) * slope_given[:, None, None]
     on_boundary = np.hstack([heights * value_given[:, None, None], slopes])
-    if not _holds_every_piece(triangulation, on_boundary, changes(shifts)):
+    if not _is_definite(_gram(triangulation, on_boundary, changes(shifts))).all():
         raise ValueError(
             "Nothing holds the plate: it can rise or tilt as a rigid body. On each piece of "
             "the mesh, clamp an edge, or simply support edges that are not in one line."
@@ -107,17 +138,36 @@ def _scaled_geometry(triangulation: Triangulation) -> tuple[FloatArray, FloatArr
     return (ends / sizes[:, None])[:count], shifts / sizes[count:]
 
 
-def _holds_every_piece(
-    triangulation: Triangulation, on_boundary: FloatArray, on_seam: FloatArray
-) -> bool:
-    """Return whether, on each piece, every combination of some motions breaks a constraint.
+def _gram(triangulation: Triangulation, on_boundary: FloatArray, on_seam: FloatArray) -> FloatArray:
+    """Return for each piece the products of the amounts by which some motions break constraints.
 
-    The arrays say how far each motion does so, and have the shape (sides, constraints, motions).
+    The arrays hold those amounts, and have the shape (sides, constraints, motions).
     """
     products = np.concatenate([on_boundary.mT @ on_boundary, on_seam.mT @ on_seam])
-    gram = triangulation.sum_by_piece(products, cell_of(_sides(triangulation)))
+    return triangulation.sum_by_piece(products, cell_of(_sides(triangulation)))
+
+
+def _is_definite(gram: FloatArray) -> BoolArray:
+    """Return on which pieces every combination of the motions breaks a constraint."""
     eigenvalues = np.linalg.eigvalsh(gram)
-    return bool(np.all(eigenvalues[:, 0] > 1e-12 * eigenvalues[:, -1]))
+    return eigenvalues[:, 0] > 1e-12 * eigenvalues[:, -1]
+
+
+def _rotation(
+    space: FunctionSpace, triangulation: Triangulation, tangents: FloatArray, piece: int
+) -> Rotation:
+    """Return that of a piece whose walls are circles, given the boundary's `Curves.tangents`."""
+    is_inside = triangulation.pieces == piece
+    is_wall = is_inside[cell_of(triangulation.boundary)]
+    sides = triangulation.boundary[is_wall]
+    along, x = tangents[is_wall].reshape(-1, 2), triangulation.end_points(sides).reshape(-1, 2)
+    # The centre is where the walls' normals meet.
+    matrix = total(triangulation.comm, along.T @ along)
+    centre = np.linalg.solve(matrix, total(triangulation.comm, along.T @ (along * x).sum(axis=1)))
+    turning = fem.Function(space)
+    interpolate_carrier(lambda x: (centre[1] - x[1], x[0] - centre[0]), turning, "A rotation")
+    is_used = space.dofs.sum_at(space.cell_dofs[is_inside]) > 0
+    return Rotation(turning.x.array * is_used, centre, sides)
 
 
 def _sides(triangulation: Triangulation) -> IntArray:

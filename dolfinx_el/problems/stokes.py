@@ -28,7 +28,7 @@ from dolfinx_el.problems.flow.terms import TermsFunction
 from dolfinx_el.problems.forces.wall_loads import Forces
 from dolfinx_el.problems.shape.derivative import Goal, shape_derivative
 from dolfinx_el.snapshot import Snapshot
-from dolfinx_el.solvers.linear import KernelProblem, LinearProblem
+from dolfinx_el.solvers.linear import KernelProblem, LinearProblem, with_low_rank
 from dolfinx_el.solvers.petsc.options import Settings
 from dolfinx_el.solvers.saddle_point import (
     IterativeSaddlePoint,
@@ -51,10 +51,11 @@ class StokesProblem(Forces):
     Args:
         mesh: A planar mesh of triangles. They may be quadratic with "EQ", "E3" and "E5".
         f: The body force.
-        nu: The kinematic viscosity: a positive number, or scalar data that varies in space.
+        nu: The kinematic viscosity: a positive number, or scalar data that varies in space. It may
+            be zero if `terms` have a viscous stress.
         rho: The density. With 1, pressures, tractions and forces are those per unit density.
-        bcs: `Velocity`, `Slip`, `Pressure`, `Traction` and `Periodic` conditions. Where they
-            overlap, the later one wins.
+        bcs: `Velocity`, `Slip`, `Pressure`, `FlowRate`, `Traction` and `Periodic` conditions. Where
+            they overlap, the later one wins.
         element: "EL", "EQ", "E3", "E5", "sBDFM", "MTW", "GN" or "ZZZ".
         method: "divergence-free", which "auto" picks, factorises a positive definite matrix for
             the velocity alone. "saddle-point" factorises the matrix of velocity and pressure, and
@@ -100,7 +101,6 @@ class StokesProblem(Forces):
         self.V = V = functionspace(mesh, find_family(element, velocity=True).name)
         me = weakref.proxy(self)  # so that dropping the problem frees it at once
         self._momentum = Momentum(V, me, bcs, symmetric_gradient, quadrature_degree, terms)
-        self._momentum.require_unique_flow()
         self._results = Postprocessing(self._momentum)
         self._solution: SteadySolution | None = None
         self._settings = {
@@ -111,26 +111,28 @@ class StokesProblem(Forces):
 
     def _create_solver(self) -> LinearProblem:
         flow, fluid = self._momentum, self._momentum.fluid
-        self._forms = Snapshot(fluid.forms)
+        self._forms = Snapshot(fluid.forms, flow.low_rank)
         u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         drag, push = flow.terms.split() if flow.terms else (0, 0)
         a, L = fluid.rho * fluid.diffusion(u, v) + drag, flow.forcing.work(v) + push
         if fluid.acts_on_openings:
             a += fluid.rho * fluid.on_openings(u, v)
         has_drag = isinstance(drag, ufl.Form)
-        is_definite = not (has_drag or fluid.acts_on_openings)
+        is_definite = not (has_drag or fluid.acts_on_openings or flow.spin)
         settings: dict[str, Any] = {"bcs": flow.boundary.essential, **self._settings}
         if self.method == "divergence-free":
             settings |= {"u": flow.u, "divergence_free": True}
             if not is_definite:
-                return LinearProblem(a, L, **settings)
-            return KernelProblem(
+                return with_low_rank(LinearProblem(a, L, **settings), flow.low_rank)
+            definite = KernelProblem(
                 lambda: fluid.in_cells(viscosity=float(fluid.rho)),
                 flow.load,
                 a,
                 push,
                 **settings,
             )
+            return with_low_rank(definite, flow.low_rank)
+        self._require_plain_blocks()
 
         # The unknown is p over the mean of ρν, so that this scales all blocks alike.
         Q, scale = self._results.p.function_space, fluid.rho * fluid.nu
@@ -148,6 +150,14 @@ class StokesProblem(Forces):
         schur = scale / fluid.profile * p * q * fluid.dx
         iterative = IterativeSaddlePoint if is_definite else NonsymmetricIterativeSaddlePoint
         return iterative(blocks, [L, None], schur, **settings)
+
+    def _require_plain_blocks(self) -> None:
+        """Refuse what the methods with a pressure among their unknowns do not take."""
+        flow = self._momentum
+        if (flow.low_rank and not flow.spin) or not float(flow.fluid.nu):
+            raise ValueError(
+                "A `resistance` and nu=0 are taken only with the default method, 'divergence-free'."
+            )
 
     @property
     def solver(self) -> PETSc.KSP:
@@ -174,8 +184,10 @@ class StokesProblem(Forces):
         self._solution = None
         momentum.boundary.update()
         momentum.read()
-        if not self._forms.is_made_of(momentum.fluid.forms):
+        if not self._forms.is_made_of(momentum.fluid.forms, momentum.low_rank):
             self._linear = self._create_solver()
+        if isinstance(self._linear, SaddlePoint):
+            self._require_plain_blocks()
         self._linear.solve()
         if isinstance(self._linear, SaddlePoint):
             p.x.array[:] *= momentum.fluid.rho.value * momentum.fluid.nu.value

@@ -61,6 +61,8 @@ class StokesEigenproblem(Eigenproblem):
         self._boundary.update()
         if self._fluid.update(self.nu, self.rho):
             self._create_solver()
+        if any(value for value, _ in self._boundary.resistances(None)):
+            raise ValueError("StokesEigenproblem takes no `resistance` in a Pressure.")
         triangulation = self._boundary.triangulation
         for traction, sides in self._boundary.given_tractions():
             if anywhere(triangulation.comm, traction.on_sides(sides)):

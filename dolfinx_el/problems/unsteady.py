@@ -57,6 +57,8 @@ class UnsteadyNavierStokesProblem(Forces):
             fraction of the largest ‖u‖ so far, and likewise for each scalar's variation.
         scalars: Temperatures or concentrations, which start from their present values. Each step
             overwrites them.
+        inertia: False leaves out ∂u/∂t and u·∇u. The velocity is then the Stokes flow of each
+            instant, from the start, and `u0` is only a guess. The midpoint rule is refused.
 
     Attributes:
         u: The velocity at time `t`. Each step overwrites it.
@@ -87,7 +89,13 @@ class UnsteadyNavierStokesProblem(Forces):
         petsc_options_prefix: str = "unsteady_",
         terms: TermsFunction | None = None,
         scalars: Sequence[Scalar] = (),
+        inertia: bool = True,
     ) -> None:
+        if scheme == "midpoint" and not inertia:
+            raise ValueError(
+                "scheme='midpoint' needs inertia, since it meets the equations only halfway "
+                "through a step. With inertia=False, use 'bdf2' or 'esdirk4'."
+            )
         self.f = f
         self.nu = nu
         self.rho = rho
@@ -108,6 +116,7 @@ class UnsteadyNavierStokesProblem(Forces):
             find_form(convection),
             self.scalars,
             self.t,
+            inertia,
         )
         self.u = momentum.u
         self._results = Postprocessing(momentum)
@@ -117,6 +126,7 @@ class UnsteadyNavierStokesProblem(Forces):
             smooth_unit_flows(momentum.subspace, momentum.fluid.mass)
         equations.read(self.t, equations.values())
         project_initial_values(equations, u0, self.t)
+        equations.assign(equations.consistent(self.t, equations.values()))
 
         if scheme is None:
             scheme = "bdf2" if tolerance is None else "esdirk4"

@@ -15,6 +15,7 @@ from dolfinx_el.attributes import settable
 from dolfinx_el.parallel import anywhere, largest
 from dolfinx_el.snapshot import Snapshot
 from dolfinx_el.solvers.assembly.cell_kernel import CellForm
+from dolfinx_el.solvers.assembly.low_rank import LowRank
 from dolfinx_el.solvers.assembly.reduced import (
     Blocks,
     InCells,
@@ -250,6 +251,8 @@ class LinearProblem(System):
         if not anywhere(self._comm, [w.x.array.any() for w in self._functions]):
             return [-load for load in self._load_vectors]
         residuals = self._products()
+        if low_rank := self._operator.low_rank:
+            residuals[0] += self.subspaces[0].assemble(low_rank(self._functions[0].x.array))
         for residual, load in zip(residuals, self._load_vectors, strict=True):
             residual -= load
         return residuals
@@ -262,7 +265,8 @@ class LinearProblem(System):
     def _update_matrices(self) -> None:
         if self._assembled_from and not anywhere(self._comm, self._assembled_from.has_changed()):
             return
-        inputs = Snapshot(self._inputs)
+        low_rank = self._operator.low_rank
+        inputs = Snapshot(self._inputs, low_rank.weights if low_rank else None)
         if anywhere(self._comm, not inputs.is_finite()):
             raise ValueError("A coefficient of the bilinear form is not finite. Check it for NaN.")
         self._assembled_from = None  # in case the assembly fails halfway
@@ -322,6 +326,12 @@ class KernelProblem(DefiniteProblem):
 
     def _products(self) -> list[FloatArray]:
         return [self.subspaces[0].assemble(self._in_cells()(self._functions[0].x.array))]
+
+
+def with_low_rank(problem: LinearProblem, term: LowRank | None) -> LinearProblem:
+    """Add a term to the first block of a problem that is still to be assembled, and return it."""
+    problem._operator.low_rank = term
+    return problem
 
 
 def _applied(form: ufl.Form | None, u: fem.Function) -> ufl.Form | int:

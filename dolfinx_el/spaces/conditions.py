@@ -122,6 +122,21 @@ class GivenFluxes:
     values: FloatArray
 
 
+@dataclass(eq=False)
+class GivenOutflows:
+    """The net flows out through some openings, each a set of sides. They are read at each solve."""
+
+    openings: list[IntArray]
+    values: FloatArray
+
+
+@dataclass(eq=False)
+class Multipliers:
+    """Unknowns without a basis function, which come last, and are there to border a matrix."""
+
+    count: int
+
+
 class Constraints(NamedTuple):
     """Which of some sides have their normal part given, and which their tangential part."""
 

@@ -11,14 +11,14 @@ from dolfinx import fem
 from dolfinx_el.geometry.periodic import Periodic, find_seam
 from dolfinx_el.geometry.seam import Seam
 from dolfinx_el.geometry.triangulation import Triangulation, check_kind
-from dolfinx_el.spaces.conditions import DirichletBC, GivenFluxes
+from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.function_space import FunctionSpace, hides_carrier, require_ours
-from dolfinx_el.spaces.joined import fluxes_among, seam_among
+from dolfinx_el.spaces.joined import ONLY_DIVERGENCE_FREE, Essential, seam_among
 from dolfinx_el.spaces.subspace import ConstrainedSubspace, Subspace
 
-type Condition = DirichletBC | fem.DirichletBC | Periodic | Seam | GivenFluxes
+type Condition = Essential | fem.DirichletBC | Periodic
 
 
 def create_subspaces(
@@ -26,8 +26,9 @@ def create_subspaces(
 ) -> list[Subspace]:
     """Give each space its conditions. With `divergence_free`, the first is a velocity space."""
     bcs = list(bcs)  # the first of the loops below would use up an iterator
-    seam, fluxes = seam_among(bcs) or _find_seam(spaces[0], bcs), fluxes_among(bcs)
-    bcs = [bc for bc in bcs if not isinstance(bc, Periodic | Seam | GivenFluxes)]
+    seam = seam_among(bcs) or _find_seam(spaces[0], bcs)
+    further = [bc for bc in bcs if type(bc) in ONLY_DIVERGENCE_FREE]
+    bcs = [bc for bc in bcs if not isinstance(bc, (Periodic, Seam, *ONLY_DIVERGENCE_FREE))]
     for bc in bcs:
         if not isinstance(bc, DirichletBC | fem.DirichletBC):
             raise TypeError(
@@ -45,8 +46,9 @@ def create_subspaces(
             "divergence_free=True needs the (first) unknown to be a velocity on a space from "
             "dolfinx_el.functionspace."
         )
-    if fluxes and not divergence_free:
-        raise ValueError("Periodic takes a `flux` only with the default method, 'divergence-free'.")
+    if further and not divergence_free:
+        name = ONLY_DIVERGENCE_FREE[type(further[0])]
+        raise ValueError(f"{name} only with the default method, 'divergence-free'.")
     subspaces: list[Subspace] = []
     for space in spaces:
         own: list[Any] = [bc for bc in bcs if _holds_on(bc, space)]
@@ -55,7 +57,7 @@ def create_subspaces(
         if isinstance(space, FunctionSpace):
             is_first = not subspaces
             kind = DivergenceFreeSubspace if divergence_free and is_first else ConstrainedSubspace
-            subspaces.append(kind(space, own + [joint for joint in (own_seam, fluxes) if joint]))
+            subspaces.append(kind(space, own + [joint for joint in (own_seam, *further) if joint]))
         else:
             subspaces.append(Subspace(space, own, own_seam))
     return subspaces

@@ -18,6 +18,7 @@ from dolfinx_el.parallel import anywhere, collective, concatenated, warn_if_rank
 type Data = float | Sequence[float] | FloatArray | Callable[..., object] | Expr
 
 _POINTS_PER_BATCH = 2**15  # keeps a function's temporaries in the processor's cache
+_SHAPES = "a scalar", "a vector of 2 components, such as (1, 0)", "a 2 × 2 matrix"
 
 
 @dataclass
@@ -29,7 +30,7 @@ class Sampler:
 
     Attributes:
         data: What the user gave.
-        shape: The shape that it must have at a point, () or (2,).
+        shape: The shape that it must have at a point, (), (2,) or (2, 2).
         name: What error messages call it.
     """
 
@@ -42,15 +43,16 @@ class Sampler:
         """Reduce the data to an array, a function of x, or a UFL expression on the mesh."""
         with collective(self.triangulation.comm):
             data = self.data
-            if isinstance(data, tuple | list) and any(map(_is_ufl, data)):
-                data = ufl.as_vector(data)
+            if isinstance(data, tuple | list) and _has_ufl(data):
+                data = ufl.as_tensor(data)
             if isinstance(data, fem.Constant):
                 data = data.value
             elif isinstance(data, Expr):
                 self._check_shape(data.ufl_shape)
                 domains = ufl.domain.extract_domains(data)
                 if not domains:
-                    data = [data[i](()) for i in range(2)] if self.shape else data(())
+                    entries = [data((), component=index) for index in np.ndindex(self.shape)]
+                    data = np.reshape(entries, self.shape)
                 elif set(domains) != {self.triangulation.mesh.ufl_domain()}:
                     raise ValueError(
                         f"{self.name} lives on another mesh. Interpolate it to this one, or give "
@@ -144,7 +146,7 @@ class Sampler:
         assert callable(self.data)
         result = self.data(x)
         if isinstance(result, tuple | list):
-            result = np.broadcast_arrays(*result, x[0])[:-1]
+            result = _broadcast(result, x[0])
         values = self._real(result)
         if not self.shape and values.shape in ((), (1, x.shape[1])):
             values = np.broadcast_to(values.ravel(), x.shape[1])
@@ -219,7 +221,7 @@ class Sampler:
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if shape != self.shape:
-            wanted = "a vector of 2 components, such as (1, 0)" if self.shape else "a scalar"
+            wanted = _SHAPES[len(self.shape)]
             raise ValueError(f"{self.name} has the wrong shape {shape}. It must be {wanted}.")
 
     def _check_finite(self, values: FloatArray) -> None:
@@ -232,6 +234,23 @@ class Sampler:
 
 def _is_ufl(data: object) -> bool:
     return isinstance(data, Expr)
+
+
+def _has_ufl(data: object) -> bool:
+    return any(map(_has_ufl, data)) if isinstance(data, tuple | list) else _is_ufl(data)
+
+
+def _broadcast(components: Sequence, like: FloatArray) -> Sequence[np.ndarray]:
+    """Give the components of a vector, or of a matrix's rows, a value at every point."""
+    parts = [_broadcast(part, like) if _is_row(part, like) else part for part in components]
+    return np.broadcast_arrays(*parts, like)[:-1]
+
+
+def _is_row(part: object, like: FloatArray) -> bool:
+    """Tell a matrix's row from a component that is a list of one number for each point."""
+    if not isinstance(part, tuple | list):
+        return False
+    return len(part) != len(like) or any(map(np.ndim, part))
 
 
 def _degree(node: Expr) -> int | None:

@@ -14,16 +14,19 @@ from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.exchange import Numbering, scatter_matrix
 from dolfinx_el.parallel import anywhere, total
+from dolfinx_el.spaces.basis.boundary_data import boundary_parameters
 from dolfinx_el.spaces.basis.condensed import condensed
 from dolfinx_el.spaces.basis.nodal import nodal
+from dolfinx_el.spaces.basis.outflows import Outflows
 from dolfinx_el.spaces.basis.stream_functions import (
     StreamFunctions,
     find_stream_functions,
     hold_fluxes,
 )
 from dolfinx_el.spaces.basis.transformation import Transformation
+from dolfinx_el.spaces.conditions import Multipliers
 from dolfinx_el.spaces.function_space import FunctionSpace
-from dolfinx_el.spaces.joined import Essential, fluxes_among
+from dolfinx_el.spaces.joined import Essential, dirichlet_among, fluxes_among, outflows_among
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
 
@@ -32,10 +35,18 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
 
     It starts from a basis whose divergence is piecewise constant, and trades the fluxes for
     stream function values. For EL and sBDFM this gives the paper's ψ^A and ψ_T.
+
+    Attributes:
+        outflows: The openings whose net flows are given, if any.
     """
 
     def __init__(self, space: FunctionSpace, bcs: Sequence[Essential]) -> None:
         super().__init__(space, bcs)
+        self.outflows: Outflows | None = None
+        if given := outflows_among(bcs):
+            self.outflows = Outflows(self.triangulation, given, self.constraints.normal)
+            self.divergence = self.outflows.divergence
+            self._outflow_data = np.zeros(len(self.outflows.sides))
         self._fluxes = fluxes_among(bcs)
         if self._fluxes:
             self._flux_values = np.zeros_like(self._fluxes.values)
@@ -45,11 +56,18 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
 
     def is_homogeneous(self) -> bool:
         """Return whether the conditions' current values are all zero."""
-        return super().is_homogeneous() and not (self._fluxes and self._fluxes.values.any())
+        flows = filter(None, (self._fluxes, outflows_among(self.bcs)))
+        return super().is_homogeneous() and not any(given.values.any() for given in flows)
 
     def update(self, incompressible: bool = True) -> None:
         """Read the conditions' current values, whose fluxes must always balance."""
-        super().update(incompressible=True)
+        self.triangulation.require_unmoved()
+        fluxes = self.outflows.uniform_fluxes() if self.outflows else 0.0
+        bcs = dirichlet_among(self.bcs)
+        parameters = boundary_parameters(self.layout, bcs, self.divergence, fluxes=fluxes)
+        self._data = parameters[self._given]
+        if self.outflows:
+            self._outflow_data = parameters[self.layout.normal[self.outflows.sides, 0]]
         if self._fluxes:
             self._flux_values = self._fluxes.values.copy()
 
@@ -61,7 +79,12 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """Z, whose columns are the divergence-free basis functions."""
-        streams = self._streams if self._fluxes else find_stream_functions(self.divergence)
+        if self._fluxes:
+            streams = self._streams
+        elif self.outflows:
+            streams = self.outflows.streams()
+        else:
+            streams = find_stream_functions(self.divergence)
         kept = self.transformation.free & ~self.layout.parameters.mark(self.layout.normal[:, 0])
         local = self.transformation.expand @ self._parameters_of(streams, kept)
         return self.dofs.create_matrix(local, self._number(streams, kept))
@@ -89,21 +112,25 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         return scatter_matrix(rows, columns, values, shape)
 
     def _number(self, streams: StreamFunctions, kept: BoolArray) -> Numbering:
-        """Number the candidates. Walls and crossings belong to no rank, and go to the last."""
+        """Number the candidates. Walls, crossings and multipliers go to the last rank."""
         comm, candidates = self.comm, self.layout.parameters + self.triangulation.vertices
         numbers, owned = candidates.number(np.concatenate([kept, streams.free]))
         first, shared = comm.allreduce(owned), streams.wall_count + streams.crossings.shape[1]
         np.copyto(numbers[len(kept) :], first + streams.walls, where=streams.walls >= 0)
         numbers = np.append(numbers, first + np.arange(streams.wall_count, shared))
+        shared += sum(bc.count for bc in self.bcs if isinstance(bc, Multipliers))
         return Numbering(numbers, owned + shared * (comm.rank == comm.size - 1))
 
     def constrained(self, values: FloatArray, data: FloatArray | None = None) -> FloatArray:
         """Impose the conditions, and change the free fluxes so that no cell has a net outflow."""
-        is_driven = data is not None or bool(self._fluxes) or self._data.any()
+        is_driven = data is not None or bool(self._fluxes or self.outflows) or self._data.any()
         if not anywhere(self.comm, is_driven or values.any()):
             return values.copy()
         parameters, triangulation = self._parameters(values, data), self.triangulation
         fluxes = parameters[self._flux_parameters]
+        if self.outflows:
+            sides = np.divmod(self.outflows.sides, 3)
+            fluxes[sides] += self.outflows.lacking(fluxes[sides], self._outflow_data)
         outflows = np.einsum("ci,ci->c", fluxes, triangulation.outward)
         if anywhere(self.comm, outflows):
             fluxes += self.divergence.correction(outflows).take(triangulation.cell_edges)
@@ -118,6 +145,13 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
     def _flux_parameters(self) -> IntArray:
         """Each side's flux among the parameters, shape (cells, 3)."""
         return self.layout.normal[:, 0].reshape(-1, 3).astype(np.intp)
+
+    def outflow_pressures(self, residual: FloatArray) -> FloatArray:
+        """Return the pressure on each side of the `outflows`, from a residual with the fluid's."""
+        assert self.outflows
+        return self.outflows.pressures(
+            self.test(residual)[self.layout.normal[self.outflows.sides, 0]]
+        )
 
     def pressure_gradient(self, residual: FloatArray) -> FloatArray:
         """Return the mean gradient G that drives the given fluxes, from the momentum residual.

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_el.arrays import IntArray
+from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements.families import FAMILIES, Family, find_family
 from dolfinx_el.geometry.exchange import Exchange
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of, check_kind, local_edge
@@ -46,6 +46,12 @@ class FunctionSpace(fem.FunctionSpace):
     def signs(self) -> IntArray:
         """The signs that turn the values at `cell_dofs` into the reference basis's coefficients."""
         return self.family.signs(self._triangulation.directions)
+
+    def flux_out(self, sides: IntArray, weights: FloatArray | float = 1.0) -> FloatArray:
+        """Return the functional Σ weight ∫ v·n over boundary sides, as a local vector."""
+        local = np.zeros(self.dofs.size)
+        local[self.edge_dofs(sides)[:, 0]] = weights * self.triangulation().outward.ravel()[sides]
+        return local
 
     def edge_dofs(self, sides: IntArray) -> IntArray:
         """Return the local DOFs on the sides' edges, shape (sides, DOFs on an edge)."""

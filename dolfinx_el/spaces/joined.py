@@ -6,10 +6,23 @@ import numpy as np
 
 from dolfinx_el.geometry.seam import Seam
 from dolfinx_el.geometry.triangulation import Triangulation
-from dolfinx_el.spaces.conditions import Constraints, DirichletBC, GivenFluxes
+from dolfinx_el.spaces.conditions import (
+    Constraints,
+    DirichletBC,
+    GivenFluxes,
+    GivenOutflows,
+    Multipliers,
+)
 from dolfinx_el.spaces.function_space import FunctionSpace
 
-type Essential = DirichletBC | Seam | GivenFluxes
+type Essential = DirichletBC | Seam | GivenFluxes | GivenOutflows | Multipliers
+
+# What only the divergence-free basis can impose, by the names that users know.
+ONLY_DIVERGENCE_FREE = {
+    GivenFluxes: "Periodic takes a `flux`",
+    GivenOutflows: "A FlowRate is taken",
+    Multipliers: "Slip all round a disc or a ring is taken",
+}
 
 
 def join(space: FunctionSpace, conditions: Sequence[Essential]) -> Triangulation:
@@ -32,6 +45,11 @@ def dirichlet_among(conditions: Sequence[Essential]) -> list[DirichletBC]:
 def seam_among(conditions: Sequence[object]) -> Seam | None:
     """Return the seam, if there is one."""
     return next((bc for bc in conditions if isinstance(bc, Seam)), None)
+
+
+def outflows_among(conditions: Sequence[object]) -> GivenOutflows | None:
+    """Return the given flows through openings, if there are any."""
+    return next((bc for bc in conditions if isinstance(bc, GivenOutflows)), None)
 
 
 def fluxes_among(conditions: Sequence[object]) -> GivenFluxes | None:

@@ -4,10 +4,12 @@ import meshes
 import numpy as np
 import pytest
 import ufl
-from support import bottom, left, top
+from support import bottom, everywhere, left, top
 
 import dolfinx_el as el
 from dolfinx_el.solvers.equations.jacobian import Jacobian, JacobianMatrix
+from dolfinx_el.solvers.implicit.lagged_lu import LaggedLU
+from dolfinx_el.solvers.petsc.options import LU, Options
 
 
 def plain(mesh, **options):
@@ -31,6 +33,29 @@ def coupled(mesh, **options):
     return flow
 
 
+def engineered(mesh, **options):
+    """Two materials with a tensor and terms, between a resistance and a flow rate."""
+
+    def terms(T, s, u):
+        dispersion = (1 + T**2) * ufl.dot(u, ufl.grad(T)) * ufl.dot(u, ufl.grad(s))
+        return (dispersion - ufl.inner(ufl.grad(u), ufl.grad(u)) * s) * ufl.dx(degree=2)
+
+    T = el.Scalar(mesh, values=[(bottom, 0.5)], degree=1, capacity=lambda x: 1 + x[0], terms=terms)
+    T.diffusivity = ufl.as_matrix([[1 + T**2, 0.2], [0.2, 0.5]])
+    bcs = [
+        el.Pressure(top, 1.0, resistance=30.0),
+        el.FlowRate(lambda x: bottom(x) & (x[0] < 0.6), -0.4),
+        el.Periodic(left, (1, 0)),
+    ]
+    return el.UnsteadyNavierStokesProblem(
+        mesh, (0, T), nu=0.01, rho=0.3, dt=0.1, bcs=bcs, scalars=[T], **options
+    )
+
+
+def without_inertia(mesh, **options):
+    return engineered(mesh, inertia=False, **options)
+
+
 @pytest.mark.parametrize(
     ("create", "element", "middles", "convection"),
     [
@@ -38,6 +63,8 @@ def coupled(mesh, **options):
         (plain, "EQ", None, "rotational"),
         (plain, "E3", meshes.partly_curved, "upwind"),
         (coupled, "EL", None, "upwind"),
+        (engineered, "EL", None, "upwind"),
+        (without_inertia, "EL", None, "upwind"),
     ],
 )
 def test_the_jacobian_is_exact_across_a_seam_and_ranks_and_on_every_boundary(
@@ -64,3 +91,21 @@ def test_the_jacobian_is_exact_across_a_seam_and_ranks_and_on_every_boundary(
     transposed = equations.reduce(jacobian.transposed(equations.expand(other)))
     works = mesh.comm.allreduce(np.array([transposed @ change, other @ product.array]))
     assert works[0] == pytest.approx(works[1], rel=1e-11)
+
+    with_mass = equations.residual(x, shift) - equations.residual(x)
+    gaps, sizes = (
+        equations.residual_norms(equations.reduce(local))
+        for local in (with_mass - shift * equations.mass(x), with_mass)
+    )
+    assert np.all(gaps <= 1e-10 * sizes)
+
+
+def test_the_bordered_matrix_of_a_ring_with_slip_walls_inverts_its_jacobian():
+    mesh = meshes.annulus(2, owners=meshes.PARTITIONS["scattered"])
+    equations = el.NavierStokesProblem(mesh, nu=1.0, bcs=[el.Slip(everywhere)])._equations
+    x = equations.constrained(0.01 * equations.noise)
+    lu = LaggedLU(equations, Options("bordered_", LU, None))
+    lu.factorise(x, 0.0, edges=True)
+    for product, transposed in (lu.jacobian, False), (lu.jacobian.transposed, True):
+        found = lu(equations.reduce(product(x)), transposed)
+        assert equations.norms(found - x) < 1e-8 * equations.norms(x)

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from numbers import Real
 
 import numpy as np
 import ufl
@@ -17,17 +18,18 @@ from dolfinx_el.parallel import anywhere, largest, total
 from dolfinx_el.problems.conditions import (
     Condition,
     FixedSettings,
+    FlowRate,
     Pressure,
     Slip,
     Traction,
     Velocity,
     divide_boundary,
 )
+from dolfinx_el.problems.flow.numbers import read_number
 from dolfinx_el.problems.flow.periodic_flux import PeriodicFluxes
 from dolfinx_el.problems.flow.time_dependence import at_time
-from dolfinx_el.problems.rigid_motions import require_unique_flow
 from dolfinx_el.spaces.basis.curves import Curves
-from dolfinx_el.spaces.conditions import Constraints, DirichletBC
+from dolfinx_el.spaces.conditions import Constraints, DirichletBC, GivenOutflows
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
 from dolfinx_el.spaces.joined import Essential, dirichlet_among, join, values_among
@@ -63,7 +65,9 @@ class Boundary:
         seam: The sides that `Periodic` conditions tie, if any.
         fluxes: The net flows that they give, if any.
         velocities: Each `Velocity`, with its member of `essential`.
-        tractions: Each `Pressure` and `Traction`, with the boundary sides on which it holds.
+        tractions: Each `Pressure` and `Traction`, with the boundary sides on which it holds. A
+            `FlowRate` is among them as a pressure of zero, since it bears the same shear.
+        flow_rates: Each `FlowRate` that holds on any side, with those sides.
     """
 
     def __init__(
@@ -71,14 +75,20 @@ class Boundary:
     ) -> None:
         bcs = list(bcs) if isinstance(bcs, Iterator) else bcs  # since they are read twice
         self.is_steady = t is None
-        kinds = Velocity, Slip, Pressure, Traction
+        kinds = Velocity, Slip, Pressure, FlowRate, Traction
         walls, named, seam = divide_boundary(space.triangulation(), bcs, kinds)
         self.essential: list[Essential] = [DirichletBC(_AT_REST, walls, space)]
         self.velocities: dict[Velocity, DirichletBC] = {}
         self.tractions: list[tuple[Pressure | Traction, IntArray]] = []
+        self.flow_rates: dict[FlowRate, IntArray] = {}
         for bc, sides in named:
             if isinstance(bc, Pressure | Traction):
                 self.tractions.append((bc, sides))
+            elif isinstance(bc, FlowRate):
+                if not anywhere(space.mesh.comm, len(sides)):
+                    raise ValueError("Later conditions override all the facets of a FlowRate.")
+                self.flow_rates[bc] = sides
+                self.tractions.append((Pressure(bc.where), sides))
             elif isinstance(bc, Velocity):
                 self.velocities[bc] = DirichletBC(_AT_REST, sides, space)
                 self.essential.append(self.velocities[bc])
@@ -92,12 +102,17 @@ class Boundary:
         if any(bc.flux is not None for bc in periodic):
             if self.tractions:
                 raise ValueError(
-                    "Periodic takes no `flux` beside a Pressure or Traction condition, since a "
-                    "mean pressure gradient would contradict the pressure there. Use a body force."
+                    "Periodic takes no `flux` beside a Pressure or Traction condition, or a "
+                    "FlowRate, since a mean pressure gradient would contradict the pressure there. "
+                    "Use a body force."
                 )
             self.fluxes = PeriodicFluxes(self.triangulation, periodic)
             self.fluxes.update(t)
             self.essential.append(self.fluxes.condition)
+        self._outflows = GivenOutflows([*self.flow_rates.values()], np.zeros(len(self.flow_rates)))
+        if self.flow_rates:
+            self._read_flow_rates(t)
+            self.essential.append(self._outflows)
         # `locate` checks a marker for interior facets only once, since a run asks at every step.
         self._checked: deque[Where] = deque(maxlen=8)
         self._settings = FixedSettings([bc for bc, _ in named])
@@ -111,6 +126,7 @@ class Boundary:
         self._settings.warn_if_changed(self.triangulation.comm)
         if self.fluxes:
             self.fluxes.update(t)
+        self._read_flow_rates(t)
         for given, essential in self.velocities.items():
             essential.value = at_time(given.value, t, "The boundary value")
 
@@ -121,7 +137,26 @@ class Boundary:
     def essential_values(self) -> list[object]:
         """Return the values that `update` has given the essential conditions."""
         fluxes = [self.fluxes.condition.values] if self.fluxes else []
-        return [*values_among(self.essential), *fluxes]
+        return [*values_among(self.essential), *fluxes, self._outflows.values]
+
+    def resistances(self, t: float | None) -> list[tuple[float, IntArray]]:
+        """Return each resistance at time t with its sides, unless it is a plain zero."""
+        found = []
+        for bc, sides in self._resisting():
+            if anywhere(self.triangulation.comm, len(sides)):
+                value = read_number(self.triangulation, bc.resistance, sides, t, "The resistance")
+                if value < 0:
+                    raise ValueError(
+                        f"The resistance of a Pressure is {value:g}, but cannot be negative. The "
+                        "pressure is its value plus the resistance times the flow out, also at an "
+                        "inlet."
+                    )
+                found.append((value, sides))
+        return found
+
+    def numbers(self) -> list[Data]:
+        """Return the flow rates and the resistances, as the user has given them."""
+        return [bc.value for bc in self.flow_rates] + [bc.resistance for bc, _ in self._resisting()]
 
     def sample(self, vector: Data, t: float | None, name: str) -> Sampler:
         """Return vector data at time t, after the checks that need no evaluation."""
@@ -193,10 +228,6 @@ class Boundary:
         """Refuse to work on a mesh whose vertices have moved."""
         self.triangulation.require_unmoved()
 
-    def require_unique_flow(self, symmetric_gradient: bool) -> None:
-        """Refuse conditions under which a steady flow could move as a rigid body."""
-        require_unique_flow(self.triangulation, self.essential, symmetric_gradient)
-
     def locate(self, where: Where) -> BoolArray:
         """Return which boundary sides `where` selects. Both sides of an inner wall count."""
         triangulation = self.triangulation
@@ -211,6 +242,20 @@ class Boundary:
                 "force acts. Name boundary facets, or interior ones with a Velocity condition."
             )
         return selected
+
+    def _resisting(self) -> list[tuple[Pressure, IntArray]]:
+        """Return each `Pressure` whose resistance is not a plain zero, with its sides."""
+        return [
+            (bc, sides)
+            for bc, sides in self.tractions
+            if isinstance(bc, Pressure)
+            and not (isinstance(bc.resistance, Real) and bc.resistance == 0)
+        ]
+
+    def _read_flow_rates(self, t: float | None) -> None:
+        for i, (bc, sides) in enumerate(self.flow_rates.items()):
+            value = read_number(self.triangulation, bc.value, sides, t, "The value of a FlowRate")
+            self._outflows.values[i] = value
 
     def _lets_nothing_through(self, bc: Velocity, sides: IntArray) -> BoolArray | bool:
         """Return which sides of a `Velocity` are a wall, at rest or sliding along itself.

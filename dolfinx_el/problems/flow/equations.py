@@ -1,6 +1,7 @@
 """A flow's equations: the momentum's and each scalar's, as one system M x′ + R(x, t) = 0."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 from dolfinx import fem
 
@@ -10,6 +11,8 @@ from dolfinx_el.problems.scalars.scalar import Scalar, warn_of_forgotten
 from dolfinx_el.problems.scalars.transport import ScalarTransport
 from dolfinx_el.snapshot import Snapshot, may_differ
 from dolfinx_el.solvers.equations.equations import Equations
+from dolfinx_el.solvers.implicit.newton import Newton
+from dolfinx_el.solvers.implicit.stage import Stage
 
 
 class FlowEquations(Equations):
@@ -24,9 +27,8 @@ class FlowEquations(Equations):
     def __init__(
         self, momentum: Momentum, scalars: Sequence[Scalar], time: fem.Constant | None = None
     ) -> None:
-        t = None if time is None else float(time)
         self.momentum = momentum
-        self.transports = [ScalarTransport(T, momentum, scalars, t) for T in scalars]
+        self.transports = [ScalarTransport(T, momentum, scalars, time) for T in scalars]
         super().__init__([momentum, *self.transports])
         self._time = time
         self._conditions: Snapshot | None = None  # their values, as the subspace last read them
@@ -51,11 +53,29 @@ class FlowEquations(Equations):
         for transport in self.transports:
             transport.read(t)
 
+    def consistent(self, t: float, x: FloatArray) -> FloatArray:
+        """Read the data at a time, and return the values from which the equations go on.
+
+        They are x, except that a velocity without inertia follows the data and the scalars at once.
+        """
+        if self.momentum.has_mass:
+            self.read(t, x, conditions=False)
+            return x
+        self.read(t, x)
+        x = x.copy()
+        velocity, newton = self.split(x)[0], self._velocity_solver
+        velocity[:] = newton.solve(Stage(newton.equations), velocity.copy()).x
+        return x
+
     def pressure(self, residual: FloatArray) -> FloatArray:
         """Return the DOFs of the pair's own pressure, from a local residual."""
         subspace = self.momentum.subspace
         subspace.recover_pressure(subspace.assemble(self.split(residual)[0]), self._pressure)
         return self._pressure.x.array.copy()
+
+    @cached_property
+    def _velocity_solver(self) -> Newton:
+        return Newton(Equations([self.momentum]), "instant_", None)
 
     def _read_boundary(self, t: float | None, conditions: bool) -> None:
         momentum = self.momentum

@@ -50,7 +50,8 @@ _ROUND_OFF = 1e-12  # a viscosity that varies by a smaller fraction is constant
 class Fluid:
     """The properties of a fluid, as they were last read.
 
-    The arguments are those of `StokesProblem`, with its conditions as `boundary`.
+    The arguments are those of `StokesProblem`, with its conditions as `boundary`. If the flow's
+    `terms` have a stress, the viscosity `may_vanish`.
 
     Attributes:
         symmetric_gradient: Whether the stress is now 2ρν ε(u).
@@ -69,7 +70,9 @@ class Fluid:
         rho: Density,
         symmetric_gradient: bool | None,
         t: float | None = None,
+        may_vanish: bool = False,
     ) -> None:
+        self._may_vanish = may_vanish
         self._space, self._triangulation = space, space.triangulation()
         self._boundary = boundary
         is_automatic = symmetric_gradient is None
@@ -101,19 +104,21 @@ class Fluid:
         density = Sampler(self._triangulation, rho, (), "The density rho")
         if not density.is_uniform:
             raise ValueError("The density rho must be a number or a Constant: it cannot vary.")
-        self.rho.value = self._positive_mean(density)[0]
+        self.rho.value = self._positive_mean(density, False)[0]
         viscosity = self._sample(nu, t)
         was_uniform = not isinstance(self.profile, fem.Function)
         if was_uniform and viscosity.is_uniform:
-            self.nu.value = self._positive_mean(viscosity)[0]
+            self.nu.value = self._positive_mean(viscosity, self._may_vanish)[0]
             return False
-        self.nu.value, values = self._positive_mean(viscosity, ref.quadrature(self.degree)[0])
+        points = ref.quadrature(self.degree)[0]
+        self.nu.value, values = self._positive_mean(viscosity, self._may_vanish, points)
         if not isinstance(self.profile, fem.Function):
             element = basix.ufl.quadrature_element("triangle", degree=self.degree)
             self.profile = fem.Function(fem.functionspace(self._triangulation.mesh, element))
             self.dx = ufl.dx(degree=self.degree)
         dofs = self.profile.function_space.dofmap.list[: len(values)]
-        self.profile.x.array[dofs] = self._profile_values = values / self.nu.value
+        self._profile_values = values / self.nu.value if self.nu.value else np.ones_like(values)
+        self.profile.x.array[dofs] = self._profile_values
         if self._has_openings:
             cells, projections = self.projections_at_openings()
             dofs = self.profile_at_openings.function_space.dofmap.list[cells]
@@ -258,12 +263,13 @@ class Fluid:
         return self._last
 
     def _positive_mean(
-        self, sampler: Sampler, points: np.ndarray | None = None
+        self, sampler: Sampler, may_vanish: bool, points: np.ndarray | None = None
     ) -> tuple[float, np.ndarray]:
         """Return the mean and the values of data at `points` in the cells, or of a number."""
         comm = self._triangulation.comm
         values = np.asarray(sampler.data) if points is None else sampler.in_cells(points)
-        if (lowest := total(comm, values.min(initial=np.inf), MPI.MIN)) <= 0:
+        lowest = total(comm, values.min(initial=np.inf), MPI.MIN)
+        if lowest < 0 or (lowest == 0 and not may_vanish):
             raise ValueError(f"{sampler.name} must be positive, but it takes the value {lowest:g}.")
         if points is None:
             warn_if_ranks_differ(comm, sampler.name, [values])

@@ -6,23 +6,27 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from dolfinx_el.arrays import FloatArray
+from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.convection.forms import ConvectiveForm
 from dolfinx_el.problems.convection.term import Convection
 from dolfinx_el.problems.flow.boundary import Boundary
 from dolfinx_el.problems.flow.fluid import Density, Fluid
 from dolfinx_el.problems.flow.forcing import Forcing
+from dolfinx_el.problems.flow.spin import Spin
 from dolfinx_el.problems.flow.terms import Terms, TermsFunction
-from dolfinx_el.problems.rigid_motions import free_streams
+from dolfinx_el.problems.rigid_motions import free_rotations, free_streams
 from dolfinx_el.snapshot import Snapshot, holds, may_differ
 from dolfinx_el.solvers.assembly.cell_kernel import CellForm
+from dolfinx_el.solvers.assembly.low_rank import LowRank
 from dolfinx_el.solvers.assembly.reduced import ReducedForm
 from dolfinx_el.solvers.equations.field import Field
+from dolfinx_el.spaces.conditions import Multipliers
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
 from dolfinx_el.spaces.function_space import FunctionSpace
@@ -44,12 +48,15 @@ class Momentum(Field):
         form: How the convection is written, unless it is Stokes flow.
         scalars: The other unknowns, which the data and the terms may hold.
         t: The initial time, unless the flow is steady.
+        inertia: Whether the equation has ∂u/∂t and the convection.
 
     Attributes:
         u: The velocity.
         convection: The term u·∇u, unless it is Stokes flow.
         terms: The user's own terms, if any.
         easing: A factor of the viscosity, for continuation.
+        spin: What fixes the angular momentum, where nothing else does.
+        low_rank: The term of the resistances and then of `spin`, if there is any.
     """
 
     def __init__(
@@ -63,22 +70,32 @@ class Momentum(Field):
         form: ConvectiveForm | None = None,
         scalars: Sequence[fem.Function] = (),
         t: float | None = None,
+        inertia: bool = True,
     ) -> None:
         self.data = data
         self.u = fem.Function(space, name="velocity")
         self.easing = fem.Constant(space.mesh, 1.0)
         self.boundary = Boundary(space, bcs, t)
-        self.fluid = Fluid(space, self.boundary, data.nu, data.rho, symmetric_gradient, t)
+        self.terms = None if terms is None else Terms(terms, self.u, self.boundary)
+        may_vanish = bool(self.terms and self.terms.has_viscosity)
+        self.fluid = Fluid(
+            space, self.boundary, data.nu, data.rho, symmetric_gradient, t, may_vanish
+        )
         self._unknowns = [self.u, *scalars]
         self.forcing = Forcing(space, self.boundary, data.f, quadrature_degree, self._unknowns, t)
-        self.convection = Convection(space, self.boundary, form, self.fluid) if form else None
-        self.terms = None if terms is None else Terms(terms, self.u, self.boundary)
+        self.convection: Convection | None = None
+        if form and inertia:
+            self.convection = Convection(space, self.boundary, form, self.fluid)
         super().__init__(self.u, self.u, self.convection.edges if self.convection else None)
+        self.has_mass = bool(inertia)
         self._v = ufl.TestFunction(space)
         self._t = t
         self._viscosity: Expr | None = None  # the user's, if it holds an unknown
         self._fluid_data: Snapshot | None = None  # as it was last read
         self._form_data: Snapshot | None = None  # what `form` was made of
+        self.spin = self._fix_rigid_motions(t) if t is None or not inertia else None
+        self._resisting: list[IntArray] | None = None  # the openings of `low_rank`
+        self._read_low_rank(t)
 
     @cached_property
     def subspace(self) -> DivergenceFreeSubspace:
@@ -86,7 +103,7 @@ class Momentum(Field):
         return DivergenceFreeSubspace(self.u.function_space, self.boundary.essential)
 
     def read(self, t: float | None = None) -> None:
-        """Read f, ν, ρ and the tractions at a time."""
+        """Read f, ν, ρ, the tractions and the resistances at a time."""
         self._t = t
         nu = self.data.nu
         self._viscosity = nu if isinstance(nu, Expr) and holds(nu, self._unknowns) else None
@@ -96,6 +113,7 @@ class Momentum(Field):
             if self._viscosity is None:  # or else the fault may lie only in the present guess
                 raise
         self.forcing.update(self.data.f, t)
+        self._read_low_rank(t)
         parts = self.fluid.forms, self._viscosity, self.forcing.implicit_data
         if not (self._form_data and self._form_data.is_made_of(parts)):
             self._form_data = Snapshot(parts)
@@ -116,8 +134,8 @@ class Momentum(Field):
         return ReducedForm(None, self.subspace, self.subspace).assemble(in_cells)
 
     def mass(self, values: FloatArray) -> FloatArray:
-        """Return ρ (u, v)."""
-        return float(self.fluid.rho) * self.moments(values)
+        """Return ρ (u, v), or zero without inertia."""
+        return self.has_mass * float(self.fluid.rho) * self.moments(values)
 
     def load(self) -> FloatArray:
         """Return the work of the force and the tractions, as far as they hold no unknown."""
@@ -126,7 +144,7 @@ class Momentum(Field):
     def in_cells(self, linearised: bool) -> list[CellForm]:
         """Return the mass, the viscous term and the convection."""
         rho = float(self.fluid.rho)
-        linear = self.fluid.in_cells(mass=rho * float(self.shift), viscosity=rho)
+        linear = self.fluid.in_cells(mass=self.has_mass * rho * float(self.shift), viscosity=rho)
         u = self.u.x.array
         if not (self.convection and u.any()):
             return [linear]
@@ -159,13 +177,48 @@ class Momentum(Field):
             in_cells += self.convection.in_cells_as_ufl(self.u, self.u, self._v)
         return self.fluid.rho * in_cells - self.forcing.work(self._v) + self.form
 
-    def require_unique_flow(self) -> None:
-        """Refuse conditions under which nothing would keep a steady flow from a rigid motion."""
+    def resistance_pressures(self) -> list[tuple[float, IntArray]]:
+        """Return the pressure that each resistance adds at the present velocity, with its sides."""
+        factors = self.low_rank.factors(self.u.x.array) if self.low_rank else ()
+        return list(zip(factors, self._resisting or (), strict=False))
+
+    def require_no_torque(self, p: fem.Function) -> None:
+        """Raise ValueError if the present flow is steady only because `spin` holds it."""
+        if self.spin and self.low_rank:
+            torques = self.low_rank.factors(self.u.x.array)[-len(self.spin.functionals) :]
+            self.spin.require_no_torque(torques, self.u, p)
+
+    def _fix_rigid_motions(self, t: float | None) -> Spin | None:
+        """Return what keeps a disc or a ring from turning, and refuse other rigid motions."""
+        boundary, space = self.boundary, self.u.function_space
+        resisting = [sides for value, sides in boundary.resistances(t) if value > 0]
         try:
-            self.boundary.require_unique_flow(self.fluid.symmetric_gradient)
+            rotations = free_rotations(
+                space, boundary.essential, self.fluid.symmetric_gradient, resisting
+            )
         except ValueError:
-            if not (self.terms and self.terms.resists_rigid_motion):
-                raise
+            if self.terms and self.terms.resists_rigid_motion:
+                return None
+            raise
+        if not rotations or (self.terms and self.terms.resists_rigid_motion):
+            return None
+        boundary.essential.append(Multipliers(len(rotations)))
+        return Spin(rotations, self.fluid, boundary.triangulation)
+
+    def _read_low_rank(self, t: float | None) -> None:
+        """Read that term's weights, and make it anew if other openings now have a resistance."""
+        if holds(self.boundary.numbers(), self._unknowns):
+            raise ValueError("A FlowRate or a resistance cannot depend on the flow or on a scalar.")
+        resistances, space = self.boundary.resistances(t), self.u.function_space
+        openings = [sides for _, sides in resistances]
+        springs = list(self.spin.functionals) if self.spin else []
+        if self._resisting is None or list(map(id, openings)) != list(map(id, self._resisting)):
+            self._resisting = openings
+            rows = np.array([*map(space.flux_out, openings), *springs])
+            self.low_rank = LowRank(space.mesh.comm, rows, len(springs)) if len(rows) else None
+        if self.low_rank:
+            stiffnesses = [self.spin.stiffness()] * len(springs) if self.spin else []
+            self.low_rank.weights[:] = [value for value, _ in resistances] + stiffnesses
 
     @cached_property
     def _free_streams(self) -> list[FloatArray]:

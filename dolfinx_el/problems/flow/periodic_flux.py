@@ -3,14 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from ufl.core.expr import Expr
 
 from dolfinx_el.geometry.periodic import Periodic
 from dolfinx_el.geometry.triangulation import Triangulation
-from dolfinx_el.parallel import collective, concatenated
-from dolfinx_el.problems.flow.time_dependence import at_time
+from dolfinx_el.problems.flow.numbers import read_number
 from dolfinx_el.spaces.conditions import GivenFluxes
-from dolfinx_el.spaces.data import Data, Sampler
 
 _NAME = "The flux of a Periodic condition"
 
@@ -43,21 +40,4 @@ class PeriodicFluxes:
     def update(self, t: float | None) -> None:
         """Give the condition its values at time t, which is None in a steady problem."""
         for i, (data, sides) in enumerate(zip(self._data, self.condition.entrances, strict=True)):
-            sampler = Sampler(self._triangulation, self._at_time(data, t), (), _NAME)
-            if sampler.is_uniform:
-                self.condition.values[i] = sampler.uniform()
-                continue
-            values = concatenated(self._triangulation.comm, sampler.on_sides(sides))
-            if np.ptp(values) > 1e-12 * np.abs(values).max():
-                raise ValueError(f"{_NAME} is the net flow through all its facets: one number.")
-            self.condition.values[i] = values[0, 0]
-
-    def _at_time(self, data: Data, t: float | None) -> Data:
-        """Return data at a time. Unlike other data, a function of one argument is one of t."""
-        timed = at_time(data, t, _NAME)
-        if timed is not data or not callable(data) or isinstance(data, Expr):
-            return timed
-        if t is None:
-            raise TypeError(f"{_NAME} is a function, but a steady problem has no time.")
-        with collective(self._triangulation.comm):
-            return np.asarray(data(t))
+            self.condition.values[i] = read_number(self._triangulation, data, sides, t, _NAME)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
@@ -53,6 +54,7 @@ class Solution:
 
     Raises:
         RuntimeError: If round-off has spoilt the pressure.
+        ValueError: If the load would spin up a fluid that nothing holds.
     """
 
     def __init__(self, shared: Postprocessing, residual: FloatArray, pressure: FloatArray) -> None:
@@ -70,6 +72,8 @@ class Solution:
         self.p = shared.p
         self.p.x.array[:] = pressure
         self._own_pressure = self.filter.correct(self.p)
+        momentum.require_no_torque(self.p)
+        self._resistance_pressures = momentum.resistance_pressures()
         fields = self.u, self.p, self._own_pressure
         properties = fluid.rho, fluid.nu, fluid.profile
         self.data = Snapshot(fields, properties, momentum.form, self.forcing.on_sides)
@@ -83,6 +87,9 @@ class Solution:
     def reaction(self) -> FloatArray:
         """Return the assembled residual with the pressure. It is zero except where u is given."""
         residual = self._residual - self.subspace.work_of(self._own_pressure)
+        if outflows := self.subspace.outflows:
+            work = self.subspace.space.flux_out(outflows.sides, self._flow_rate_pressures())
+            residual += self.subspace.assemble(work)
         return self.subspace.with_gradient(residual, self.pressure_gradient())
 
     def pressure_gradient(self) -> FloatArray:
@@ -95,7 +102,7 @@ class Solution:
         They are complete only on the `selected` sides.
         """
         tractions = self.forcing.tractions() - (self.terms.on_sides() if self.terms else 0)
-        tractions += self.fluid.tractions(self.u)
+        tractions += self.fluid.tractions(self.u) + self._tractions_of_flows()
         if self.convection:
             tractions += self.fluid.rho.value * self.convection.inflow.tractions(self.u, selected)
         return tractions
@@ -105,6 +112,22 @@ class Solution:
     ) -> FloatArray:
         """Return σn without the pressure, and with any stress among the terms, along some sides."""
         return self.filter.traction(sides, along)
+
+    def _flow_rate_pressures(self) -> FloatArray:
+        """Return the pressure on each side of the subspace's `outflows`."""
+        residual = self._residual - self.subspace.work_of(self._own_pressure)
+        return self.subspace.outflow_pressures(residual)
+
+    def _tractions_of_flows(self) -> FloatArray:
+        """Return −p n for the pressures of flow rates and resistances, on all boundary sides."""
+        triangulation = self.boundary.triangulation
+        pressures = np.zeros(3 * triangulation.size)
+        for pressure, sides in self._resistance_pressures:
+            pressures[sides] = pressure
+        if outflows := self.subspace.outflows:
+            pressures[outflows.sides] = self._flow_rate_pressures()
+        normals = triangulation.normals_along(triangulation.boundary)
+        return -pressures[triangulation.boundary, None] * normals / np.hypot(*normals)
 
 
 class SteadySolution(Solution):

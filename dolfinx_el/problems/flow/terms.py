@@ -6,18 +6,19 @@ from functools import cached_property
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import extract_coefficients
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.triangulation import cell_of
-from dolfinx_el.parallel import anywhere, collective, total
+from dolfinx_el.parallel import anywhere, total
 from dolfinx_el.problems.conditions import Pressure
 from dolfinx_el.problems.flow.boundary import Boundary
+from dolfinx_el.problems.user_forms import expanded, holds_value, user_form
+from dolfinx_el.snapshot import holds
 from dolfinx_el.solvers.assembly.compiler import integration_entities
 from dolfinx_el.solvers.assembly.reduced import compile_form, local_vector
 from dolfinx_el.spaces.data import Sampler
@@ -38,17 +39,9 @@ class Terms:
     def __init__(self, function: TermsFunction, u: fem.Function, boundary: Boundary) -> None:
         self._u, self._v = u, ufl.TestFunction(u.function_space)
         self._triangulation = boundary.triangulation
-        with collective(self._triangulation.comm):
-            if isinstance(function, ufl.Form | Expr) or not callable(function):
-                raise TypeError(
-                    f"`terms` must be a function of u and v that returns a form, {_EXAMPLE}, not "
-                    f"{type(function).__name__}."
-                )
-        self.form = function(u, self._v)  # which may communicate
-        with collective(self._triangulation.comm):
-            self._check(is_periodic=bool(boundary.seam))
+        self.form = user_form(function, {"u": u, "v": self._v}, self._triangulation, _EXAMPLE)
         self.form += self._on_pressures(boundary)
-        self._expanded = _expand(self.form)
+        self._expanded = expanded(self.form)
 
     @cached_property
     def compiled(self) -> fem.Form:
@@ -62,13 +55,14 @@ class Terms:
         Between walls, the pressure balances a Coriolis force on a rigid motion. On a torus nothing
         does, so there that force counts too.
         """
-        holds_u = any(
-            not isinstance(part, ufl.classes.Grad) and any(o is self._u for o in part.ufl_operands)
-            for integral in self._expanded.integrals()
-            for part in unique_pre_traversal(integral.integrand())
-        )
+        holds_u = holds_value(self._expanded, self._u)
         has_boundary = anywhere(self._triangulation.comm, self._triangulation.boundary.size)
         return holds_u and not (has_boundary and self._does_no_work())
+
+    @property
+    def has_viscosity(self) -> bool:
+        """Whether the terms have a stress that depends on the velocity."""
+        return holds([integrand for integrand, _ in self._stress_integrals], [self._u])
 
     def _does_no_work(self) -> bool:
         """Return whether the terms push at right angles to an arbitrary velocity."""
@@ -118,7 +112,7 @@ class Terms:
     def _stress_integrals(self) -> list[tuple[Expr, IntArray | None]]:
         """Each integrand in the cells that holds ∇v, and its cells unless it covers all."""
         parts = []
-        for integral in _expand(self.form).integrals_by_type("cell"):
+        for integral in expanded(self.form).integrals_by_type("cell"):
             if ufl.grad(self._v) in set(unique_pre_traversal(integral.integrand())):
                 is_marked = integral.subdomain_id() != "everywhere"
                 cells = integration_entities(integral) if is_marked else None
@@ -174,34 +168,3 @@ class Terms:
         except (ArityMismatch, ValueError):
             return None
         return a, load
-
-    def _check(self, is_periodic: bool) -> None:
-        form = self.form
-        if not isinstance(form, ufl.Form) or form.empty():
-            raise TypeError(f"`terms` must return integrals, {_EXAMPLE}, not {form}.")
-        if set(ufl.domain.extract_domains(form)) != {self._triangulation.mesh.ufl_domain()}:
-            raise ValueError("`terms` holds a function or measure of another mesh. Use this one's.")
-        try:
-            check_form_arity(_expand(form), (self._v,))
-        except ArityMismatch as error:
-            raise ValueError(
-                f"Each of the `terms` must be linear in v, {_EXAMPLE}, and hold no other test or "
-                "trial function."
-            ) from error
-        for integral in form.integrals():
-            is_marked = integral.subdomain_id() != "everywhere"
-            if is_marked and integral.subdomain_data() is None:
-                raise ValueError(
-                    f"`terms` integrates over the marker {integral.subdomain_id()}, but its "
-                    "measure has no tags. Make it as in `ufl.ds(subdomain_data=tags)`."
-                )
-            if is_periodic and not is_marked and integral.integral_type() != "cell":
-                raise ValueError(
-                    "With a Periodic condition, `terms` must name the facets of its ds and dS by a "
-                    "marker, since DOLFINx takes the periodic ones for a part of the boundary."
-                )
-
-
-def _expand(form: ufl.Form) -> ufl.Form:
-    # `inner` conjugates v and `dot` does not, so that their sum would not count as linear.
-    return remove_complex_nodes(expand_derivatives(form))

@@ -13,6 +13,8 @@ from dolfinx_el.parallel import anywhere
 from dolfinx_el.problems.flow.time_dependence import at_time
 from dolfinx_el.spaces.data import Data, Sampler
 
+_ROUND_OFF = 1e-13  # of a tensor's size: an asymmetry or an eigenvalue that is smaller is zero
+
 
 class Coefficient:
     """Stands for a number by a Constant, and for a function of x by a piecewise polynomial.
@@ -26,6 +28,7 @@ class Coefficient:
         degree: That of the polynomials.
         sides: Where the data holds, if not in the cells.
         is_positive: Whether the polynomials must not undershoot, as they would beside a steep rise.
+        shape: That of a value: (), or (2, 2) for a symmetric tensor in the cells.
 
     Attributes:
         expression: What goes into the forms.
@@ -40,21 +43,24 @@ class Coefficient:
         degree: int,
         sides: IntArray | None = None,
         is_positive: bool = False,
+        shape: tuple[int, ...] = (),
     ) -> None:
         self._triangulation = triangulation
         self.name = name
         self._sides = sides
         self._is_positive = is_positive
+        self._shape = shape
         self._first = sampler = self._sample(data, t)
         self._degree = 2 * degree + 2  # of the rule at whose points the data is sampled
         self._points, weights = ref.quadrature(self._degree)
         if sampler.is_uniform:
-            self.expression = fem.Constant(triangulation.mesh, 0.0)
+            self.expression = fem.Constant(triangulation.mesh, np.zeros(shape))
         elif isinstance(sampler.data, Expr):
             self.expression = sampler.data
         else:
             element = basix.ufl.element("DG", "triangle", degree, basix.LagrangeVariant.gll_warped)
-            self.expression = fem.Function(fem.functionspace(triangulation.mesh, element))
+            blocked = basix.ufl.blocked_element(element, shape) if shape else element
+            self.expression = fem.Function(fem.functionspace(triangulation.mesh, blocked))
             dofs = self.expression.function_space.dofmap.list
             # `_fit` takes values at Gauss points to those of their L² projection at the nodes.
             if sides is None:
@@ -87,35 +93,64 @@ class Coefficient:
             at_nodes = values @ self._fit.T
             if self._is_positive:
                 at_nodes = self._limited(at_nodes, values)
-            self.expression.x.array[self._dofs] = at_nodes
+            self._by_node[..., self._dofs] = at_nodes
         else:
             values = sampler.on_sides(self._sides)
             self.expression.x.array[self._dofs] = np.einsum("sdq,sq->sd", self._fit, values)
 
     def lowest(self) -> float:
-        """Return the least value of `expression` in the cells, on any rank."""
+        """Return the least value or eigenvalue of `expression` in the cells, on any rank."""
+        comm, values = self._triangulation.comm, self._in_cells()
+        if self._shape:
+            size = np.abs(values).max(axis=(0, 1))
+            if anywhere(comm, np.abs(values[0, 1] - values[1, 0]) > _ROUND_OFF * size):
+                raise ValueError(f"{self.name} must be a symmetric tensor, but it is not.")
+        lowest = self._least(values).min(initial=np.inf)
+        return lowest if self._first.is_uniform else min(comm.allgather(lowest))
+
+    def means(self) -> FloatArray:
+        """Return the mean of `expression` on each reference cell, or just one if it is uniform."""
+        values, weights = self._in_cells(), ref.quadrature(self._degree)[1]
+        return values[..., 0] if self._first.is_uniform else values @ weights / weights.sum()
+
+    @property
+    def _by_node(self) -> FloatArray:
+        """A view of the polynomials' DOFs, shape (*shape, nodes)."""
+        return np.moveaxis(self.expression.x.array.reshape(-1, *self._shape), 0, -1)
+
+    def _in_cells(self) -> FloatArray:
+        """Return the values of `expression`, shape (*shape, cells or 1, points or 1)."""
         if self._first.is_uniform:
-            return float(self.expression)
+            return self.expression.value[..., None, None]
         if self.expression is self._first.data:
-            values = self._first.in_cells(self._points)
-        else:
-            values = self.expression.x.array[self._dofs] @ self._table.T
-        return min(self._triangulation.comm.allgather(values.min(initial=np.inf)))
+            return self._first.in_cells(self._points)
+        return self._by_node[..., self._dofs] @ self._table.T
+
+    def _least(self, values: FloatArray) -> FloatArray:
+        """Return scalars as they are, and the lower eigenvalues of tensors."""
+        if not self._shape:
+            return values
+        (xx, xy), (_, yy) = values
+        middle = (xx + yy) / 2
+        lower = middle - np.hypot((xx - yy) / 2, xy)
+        return np.where(np.abs(lower) > _ROUND_OFF * middle, lower, 0.0)
 
     def _limited(self, at_nodes: FloatArray, values: FloatArray) -> FloatArray:
         """Draw each polynomial towards its mean, until it is at least half its least sample.
 
-        This is the limiter of Zhang and Shu (J. Comput. Phys. 229, 2010).
+        This is the limiter of Zhang and Shu (J. Comput. Phys. 229, 2010). It serves for a tensor's
+        lower eigenvalue too, since that is a concave function.
         """
         weights = ref.quadrature(self._degree)[1]
-        means = values @ weights / weights.sum()
-        lowest = np.minimum(at_nodes.min(axis=1), (at_nodes @ self._table.T).min(axis=1))
-        room, needed = means - values.min(axis=1) / 2, means - lowest
+        means = (values @ weights / weights.sum())[..., None]
+        fitted = np.concatenate([at_nodes, at_nodes @ self._table.T], axis=-1)
+        room = self._least(means) - self._least(values).min(axis=1, keepdims=True) / 2
+        needed = self._least(means) - self._least(fitted).min(axis=1, keepdims=True)
         shares = np.divide(room, needed, out=np.ones_like(room), where=needed > np.abs(room))
-        return means[:, None] + shares[:, None] * (at_nodes - means[:, None])
+        return means + shares * (at_nodes - means)
 
     def _sample(self, data: Data, t: float | None) -> Sampler:
-        return Sampler(self._triangulation, at_time(data, t, self.name), (), self.name)
+        return Sampler(self._triangulation, at_time(data, t, self.name), self._shape, self.name)
 
 
 def _is_same_kind(new: Sampler, old: Sampler) -> bool:

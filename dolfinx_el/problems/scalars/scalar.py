@@ -12,6 +12,7 @@ from dolfinx_el.geometry.markers import Where
 from dolfinx_el.geometry.triangulation import Triangulation, check_kind
 from dolfinx_el.parallel import warn
 from dolfinx_el.problems.flow.time_dependence import at_time
+from dolfinx_el.problems.scalars.terms import ScalarTermsFunction
 from dolfinx_el.snapshot import holds, terminals
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.transfer import on_this_mesh
@@ -21,9 +22,9 @@ type BoundaryData = Sequence[tuple[Where, Data]]
 _HIGHEST_DEGREE = 6  # for which the Gauss rule on the boundary is exact
 
 
-@settable("diffusivity", "values", "fluxes", "source", "name")
+@settable("diffusivity", "values", "fluxes", "source", "name", "capacity", "terms")
 class Scalar(fem.Function):
-    """A field T with ∂T/∂t + u·∇T − div(κ ∇T) = source, for a Navier–Stokes problem's `scalars`.
+    """A field T with c (∂T/∂t + u·∇T) − div(κ ∇T) + terms = source, for a problem's `scalars`.
 
     It is a continuous Lagrange `Function`, which the problem overwrites, and which may appear in
     the problem's `f`, `nu` and `terms`. Its own data may be of any kind that those take. Data that
@@ -31,7 +32,7 @@ class Scalar(fem.Function):
 
     Args:
         mesh: The flow's mesh.
-        diffusivity: κ.
+        diffusivity: κ, a scalar or a symmetric 2 × 2 tensor.
         values: Pairs of boundary facets and the value of T on them, which is imposed weakly. Where
             they overlap, the later one wins.
         fluxes: Pairs of other boundary facets and the diffusive flux −κ ∇T·n out of the domain.
@@ -41,6 +42,9 @@ class Scalar(fem.Function):
             and may be a function on another mesh.
         degree: The polynomial degree.
         name: The name in pictures and files.
+        capacity: c, such as ρcₚ for a temperature. It may vary in space, but not in time.
+        terms: Gives further terms of the left side from T, its test function and the velocity, as
+            in `lambda T, s, u: -dot(u, u) * s * dx`. A factor of ∇s counts as diffusion.
     """
 
     def __new__(cls, *_: object, **__: object) -> "Scalar":
@@ -57,6 +61,9 @@ class Scalar(fem.Function):
         initial: Data = 0,
         degree: int = 2,
         name: str = "scalar",
+        *,
+        capacity: Data = 1.0,
+        terms: ScalarTermsFunction | None = None,
     ) -> None:
         check_kind(mesh)
         if not isinstance(degree, int | np.integer) or not 1 <= degree <= _HIGHEST_DEGREE:
@@ -65,6 +72,8 @@ class Scalar(fem.Function):
             )
         super().__init__(fem.functionspace(mesh, ("Lagrange", int(degree))), name=name)
         self.diffusivity = diffusivity
+        self.capacity = capacity
+        self.terms = terms
         self.source = source
         self.values = as_pairs(values, "values")
         self.fluxes = as_pairs(fluxes, "fluxes")
@@ -72,10 +81,12 @@ class Scalar(fem.Function):
         self._interpolate_data(initial, "The initial value")
 
     def flux(self, where: Where) -> float:
-        """Return ∫ (T u − κ ∇T)·n over boundary facets: what leaves the domain through them.
+        """Return ∫ (c T u − κ ∇T)·n over facets, in the last problem made with this scalar.
 
-        It is the flux of the discrete equation, in the last problem that was made with this scalar.
-        So the fluxes through all sides balance the source and the change of ∫ T.
+        On the boundary, and on an inner wall that has a value or a flux, it is what leaves the
+        domain. That is the flux of the discrete equation, so the fluxes through all sides balance
+        the source and the change of ∫ c T. Across any other line of interior facets, it is the mean
+        of both sides' fluxes, in the direction in which `dolfinx_el.flux` counts.
         """
         if self._flux is None:
             raise RuntimeError(

@@ -72,6 +72,11 @@ def _require_differentiable(flow: SteadySolution) -> None:
             "shape_derivative cannot account for the `flux` of a Periodic condition. Drive the "
             "flow by a body force instead."
         )
+    if flow.boundary.flow_rates or flow.momentum.low_rank:
+        raise ValueError(
+            "shape_derivative cannot account for a FlowRate, a `resistance`, or slip all round a "
+            "disc or a ring. Give a Velocity or a plain Pressure instead."
+        )
     if flow.subspace.triangulation.map.is_quadratic:
         raise ValueError(
             "shape_derivative needs straight triangles, but this mesh has curved geometry. Mesh at "

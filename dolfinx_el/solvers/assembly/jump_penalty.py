@@ -44,7 +44,7 @@ class JumpPenalty:
         flux = self.flux(wind)
         return flux * self._per_flux(flux)
 
-    def slopes(self, wind: FloatArray, x: FloatArray, scale: float) -> Slopes:
+    def slopes(self, wind: FloatArray, x: FloatArray, scale: FloatArray | float) -> Slopes:
         """Return the derivative of a multiple of the term."""
         flux = self.flux(wind)
         per_flux = scale * self._per_flux(flux)

@@ -24,6 +24,7 @@ from dolfinx_el.solvers.assembly.carrier_matrix import (
 )
 from dolfinx_el.solvers.assembly.cell_reduction import CellReduction
 from dolfinx_el.solvers.assembly.compiler import quick_form
+from dolfinx_el.solvers.assembly.low_rank import LowRank
 from dolfinx_el.solvers.petsc.garbage import return_freed_memory
 from dolfinx_el.spaces.subspace import Subspace
 
@@ -197,18 +198,24 @@ class ReducedForm:
         self._reduction: CellReduction | None = None
 
     def assemble(
-        self, in_cells: FloatArray | None = None, entries: Iterable[DenseBlocks] = ()
+        self,
+        in_cells: FloatArray | None = None,
+        entries: Iterable[DenseBlocks] = (),
+        low_rank: LowRank | None = None,
     ) -> PETSc.Mat:
         """Assemble with the current coefficients, and return the matrix.
 
         Args:
             in_cells: Cells' matrices to add, shape (cells, trial DOFs, test DOFs).
             entries: Further ones to add to the form's, by the subspaces' `global_numbers`.
+            low_rank: A term to add, whose functionals must be the same every time.
         """
         if in_cells is None:
             total = self._reduced_form(entries).copy()
         else:
             total = self._reduced_sum(in_cells, entries)
+        if low_rank:
+            low_rank.add_to(total, self._rows)
         if self.matrix:
             total.copy(self.matrix, PETSc.Mat.Structure.SAME)
             total.destroy()
@@ -260,6 +267,7 @@ class ReducedBlocks:
     Attributes:
         forms: The compiled forms, with None for a zero block.
         blocks: Their reduced matrices, after `assemble_blocks`.
+        low_rank: A further term of the first block, if one is assigned before that.
     """
 
     def __init__(
@@ -282,6 +290,7 @@ class ReducedBlocks:
         if min(len(rows), len(columns)) < len(forms):
             raise ValueError("A whole row or column of the bilinear form is zero. Check the form.")
         self.blocks: list[list[PETSc.Mat]] = [[None] * len(forms) for _ in forms]
+        self.low_rank: LowRank | None = None
         self._nested, self._comm = nested, subspaces[0].comm
         self.matrix: PETSc.Mat = None
 
@@ -289,7 +298,10 @@ class ReducedBlocks:
         """Assemble each block."""
         in_cells = self._in_cells(self._used_dofs) if self._in_cells else None
         for (i, j), reduced in self._reduced.items():
-            self.blocks[i][j] = reduced.assemble(in_cells if i == j == 0 else None)
+            if i == j == 0:
+                self.blocks[i][j] = reduced.assemble(in_cells, low_rank=self.low_rank)
+            else:
+                self.blocks[i][j] = reduced.assemble()
 
     def join(self) -> PETSc.Mat:
         """Put the blocks together, into the same object every time."""

@@ -1,6 +1,7 @@
 """One unknown field and its equation, M ∂x/∂t + N = load, for all test functions of a subspace.
 
-N is the sum of a UFL form, of forms for the C kernel in the cells, and of a penalty on the edges.
+N is the sum of a UFL form, of forms for the C kernel in the cells, of a penalty on the edges, and
+of a linear term of low rank.
 A *local* vector holds this rank's contributions to the carrier's DOFs, not yet summed over ranks.
 """
 
@@ -21,6 +22,7 @@ from dolfinx_el.snapshot import holds
 from dolfinx_el.solvers.assembly.cell_kernel import CellForm
 from dolfinx_el.solvers.assembly.compiler import quick_form
 from dolfinx_el.solvers.assembly.jump_penalty import JumpPenalty
+from dolfinx_el.solvers.assembly.low_rank import LowRank
 from dolfinx_el.spaces.subspace import Subspace
 
 
@@ -34,6 +36,8 @@ class Field(ABC):
 
     Attributes:
         shift: σ.
+        low_rank: The term of low rank, if any.
+        has_mass: Whether M is definite. If not it is zero, and x follows the others at once.
     """
 
     def __init__(
@@ -43,6 +47,8 @@ class Field(ABC):
         self.wind = wind
         self.penalty = penalty
         self.shift = fem.Constant(function.function_space.mesh, 0.0)
+        self.low_rank: LowRank | None = None
+        self.has_mass = True
         self.use_form(0)
 
     @property
@@ -78,8 +84,8 @@ class Field(ABC):
         """Sample again any data that holds the unknowns, or raise ValueError if it is unusable."""
 
     @property
-    def penalty_scale(self) -> float:
-        """The factor of the penalty."""
+    def penalty_scale(self) -> FloatArray | float:
+        """The factor of the penalty: one number, or one at each of its points."""
         return 1.0
 
     @property
@@ -105,6 +111,8 @@ class Field(ABC):
         if self.penalty:
             weights = self.penalty_scale * self.penalty.weights(self.wind.x.array)
             self.penalty.trace.add_penalty(weights, x, local)
+        if self.low_rank:
+            local += self.low_rank(x)
         return local
 
     def derivative(self, variable: fem.Function, direction: Expr) -> ufl.Form | int:

@@ -27,6 +27,7 @@ class Jacobian:
 
     Attributes:
         blocks: The forms that DOLFINx assembles, by the fields of their rows and their columns.
+        low_rank: Each field's term of low rank, or None.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class Jacobian:
         }
         self._data = Snapshot([block.form for block in self.blocks.values()])
         self._in_cells = [field.in_cells(linearised=True) for field in fields]
+        self.low_rank = [field.low_rank.frozen() if field.low_rank else None for field in fields]
         self._on_edges: dict[int, tuple[JumpPenalty, Slopes]] = {}
         for i, field in enumerate(fields):
             if edges and field.penalty:
@@ -79,8 +81,9 @@ class Jacobian:
         in_cells = None
         for term in self._in_cells[i] if i == j else ():
             in_cells = term.matrices(self.equations.fields[i].subspace.used_dofs, in_cells)
+        low_rank = self.low_rank[i] if i == j else None
         with self._data.restored():
-            return block.assemble(in_cells, self._entries_on_edges(i, j))
+            return block.assemble(in_cells, self._entries_on_edges(i, j), low_rank)
 
     def _entries_on_edges(self, i: int, j: int) -> Iterator[DenseBlocks]:
         if i not in self._on_edges:
@@ -103,6 +106,9 @@ class Jacobian:
         for terms, part, row in zip(self._in_cells, given, rows, strict=True):
             for term in terms:
                 (term.transposed() if transposed else term)(part, row)
+        for low_rank, part, row in zip(self.low_rank, given, rows, strict=True):
+            if low_rank:
+                row += low_rank(part)
         return result
 
 
@@ -111,6 +117,7 @@ class JacobianMatrix:
 
     def __init__(self, jacobian: Jacobian) -> None:
         self._pattern = jacobian.blocks, jacobian.edges
+        self._functionals = Snapshot([term and term.functionals for term in jacobian.low_rank])
         self._matrix: PETSc.Mat = None
         fields = jacobian.equations.fields
         self._blocks: dict[tuple[int, int], ReducedForm] = {}
@@ -123,7 +130,9 @@ class JacobianMatrix:
 
     def fits(self, jacobian: Jacobian) -> bool:
         """Return whether a Jacobian has the forms and the sparsity of this one's."""
-        return self._pattern == (jacobian.blocks, jacobian.edges)
+        functionals = [term and term.functionals for term in jacobian.low_rank]
+        has_forms = self._pattern == (jacobian.blocks, jacobian.edges)
+        return has_forms and self._functionals.is_made_of(functionals)
 
     def assemble(self, jacobian: Jacobian) -> PETSc.Mat:
         """Return the matrix of a Jacobian that fits, which is the same object every time."""

@@ -92,8 +92,8 @@ class RungeKutta:
         if not self._shares[1:].any():
             return None
         equations = step.solver.equations
-        step.data.read(np.nextafter(step.start.t, np.inf), step.start.x, conditions=False)
-        return equations.residual(step.start.x) - equations.load()
+        x = step.data.consistent(np.nextafter(step.start.t, np.inf), step.start.x)
+        return equations.residual(x) - equations.load()
 
     def _solve_unguided(
         self,

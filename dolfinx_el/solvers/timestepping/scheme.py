@@ -15,6 +15,9 @@ class Evolution(Protocol):
     def read(self, t: float, x: FloatArray, conditions: bool = True) -> None:
         """Read the data at a time, which sees the values x. The conditions may stay as they are."""
 
+    def consistent(self, t: float, x: FloatArray) -> FloatArray:
+        """Read the data at a time, and return x with its fields that have no mass solved for."""
+
     def pressure(self, residual: FloatArray) -> FloatArray:
         """Return the DOFs of the pressure that balances a local vector."""
 

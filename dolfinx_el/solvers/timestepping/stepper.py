@@ -140,6 +140,7 @@ class Stepper:
         if self._round_off is None or self._round_off[0] != length:
             self._round_off = length, self._solver.round_off(result.x)
         counts = result.errors > self._round_off[1]
+        counts &= [field.has_mass for field in self._solver.equations.fields]  # others follow these
         return float(np.max(result.errors[counts] / scales[counts], initial=0.0))
 
     def _norms_at_jump(self, error: FloatArray) -> FloatArray:

@@ -44,6 +44,7 @@ def boundary_parameters(
     divergence: Divergence | None = None,
     average_at_vertices: bool = False,
     weights: FloatArray | float = 1.0,
+    fluxes: FloatArray | float = 0.0,
 ) -> FloatArray:
     """Return all parameters, of which only the given ones have meaningful values.
 
@@ -53,10 +54,11 @@ def boundary_parameters(
         divergence: One in whose closed pieces the fluxes must balance.
         average_at_vertices: Whether data that jumps at a vertex takes its mean there.
         weights: Factors of a velocity's data, shape (boundary sides, Gauss points).
+        fluxes: Further ones through the boundary sides, which take part in the balance.
     """
     samples = _sample(layout, bcs)
     samples = samples._replace(vectors=weights * samples.vectors)
-    return _parameters(layout, samples, divergence, average_at_vertices)
+    return _parameters(layout, samples, divergence, average_at_vertices, fluxes)
 
 
 def _sample(layout: Layout, bcs: Sequence[DirichletBC]) -> _Samples:
@@ -86,17 +88,22 @@ def _sample(layout: Layout, bcs: Sequence[DirichletBC]) -> _Samples:
 
 
 def _parameters(
-    layout: Layout, samples: _Samples, divergence: Divergence | None, average_at_vertices: bool
+    layout: Layout,
+    samples: _Samples,
+    divergence: Divergence | None,
+    average_at_vertices: bool,
+    fluxes: FloatArray | float,
 ) -> FloatArray:
     triangulation, scalar = layout.triangulation, layout.space.family.is_scalar
     boundary, (vectors, heights, errors) = triangulation.boundary, samples
-    if not anywhere(triangulation.comm, vectors.any() or heights.any()):
+    if not anywhere(triangulation.comm, vectors.any() or heights.any() or np.any(fluxes)):
         return np.zeros(layout.parameters.size)
     dx, dy = tangents = triangulation.tangents_along(boundary)
     lengths = np.hypot(*tangents @ ref.EDGE_WEIGHTS)
     normal = (vectors[0, 0] * dy - vectors[0, 1] * dx) @ ref.EDGE_MOMENTS.T
     along = (vectors[:, 0] * dx + vectors[:, 1] * dy) @ ref.EDGE_MOMENTS.T
     normal[:, 1] -= layout.curves.bends * along[0, :, 0]
+    normal[:, 0] += fluxes
     if divergence is not None:
         speeds = np.linalg.norm(vectors[0], axis=0) @ ref.EDGE_WEIGHTS
         errors = lengths * errors + np.abs(normal[:, -2:]).sum(axis=1)

@@ -54,7 +54,7 @@ class Divergence:
             raise ValueError(
                 f"The boundary data has a net inflow of {-net[excess.argmax()]:.6g} into a closed "
                 "domain, which no incompressible flow can take. Balance the flux of the given "
-                "velocities, or leave an outlet open with a Traction condition."
+                "velocities and flow rates, or leave an outlet open with a Traction condition."
             )
         share = np.divide(net, gross, out=np.zeros_like(net), where=gross > 0)
         return fluxes - signs * adjustable * share[triangulation.pieces[cells]]

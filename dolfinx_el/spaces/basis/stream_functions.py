@@ -38,12 +38,20 @@ class StreamFunctions(NamedTuple):
     crossings: sparse.csr_array
 
 
-def find_stream_functions(divergence: Divergence) -> StreamFunctions:
-    """Return the unknowns for a mesh of any topology, with any mix of walls and openings."""
+def find_stream_functions(
+    divergence: Divergence, shared: IntArray | None = None
+) -> StreamFunctions:
+    """Return the unknowns for a mesh of any topology, with any mix of walls and openings.
+
+    Each of the vertices `shared` counts as a wall of no length, unless it lies on one.
+    """
     triangulation = divergence.triangulation
     vertices, comm = triangulation.vertices, triangulation.comm
     wall_sides = np.setdiff1d(triangulation.boundary, divergence.open_sides)
-    walls = Forest(vertices, *triangulation.end_vertices(wall_sides).T)
+    links = triangulation.end_vertices(wall_sides)
+    if shared is not None:
+        links = np.vstack([links, np.column_stack([shared, shared])])
+    walls = Forest(vertices, *links.T)
     parts = _parts(triangulation)
     part_count = comm.allreduce(parts.max(initial=-1) + 1, MPI.MAX)
 
@@ -83,7 +91,7 @@ def find_stream_functions(divergence: Divergence) -> StreamFunctions:
 def hold_fluxes(
     triangulation: Triangulation, streams: StreamFunctions, entrances: Sequence[IntArray]
 ) -> tuple[StreamFunctions, FloatArray]:
-    """Take the net flows through some periodic sides out of the unknowns.
+    """Take the net flows through some periodic or open sides out of the unknowns.
 
     Only the walls' values and the crossings change those flows, since ψ elsewhere cancels along
     the sides. So these few unknowns are recombined into ones that send nothing through.
