@@ -82,11 +82,11 @@ def test_the_velocity_is_the_stokes_flow_from_the_start_and_after_a_jump(options
 def test_convection_converges_at_the_schemes_order(scheme, order):
     """The force is switched on only after the problem is made, so the first velocity is stale."""
     mesh, results = meshes.square(4), []
-    for steps in 8, 16, 32:
+    for steps in (16, 32, 64) if order == 2 else (4, 8, 16):
         rayleigh = fem.Constant(mesh, 0.0)
-        T, flow = convection(mesh, rayleigh, dt=0.02 / steps, scheme=scheme)
+        T, flow = convection(mesh, rayleigh, dt=0.05 / steps, scheme=scheme)
         rayleigh.value = 2e3
-        list(flow.run(0.02, progress=False))
+        list(flow.run(0.05, progress=False))
         results.append(T)
     print("RES", scheme, distance(*results[:2]), distance(*results[1:]))
     assert rate(distance(*results[:2]), distance(*results[1:])) > order - 0.4

@@ -203,7 +203,7 @@ class Momentum(Field):
         if not rotations or (self.terms and self.terms.resists_rigid_motion):
             return None
         boundary.essential.append(Multipliers(len(rotations)))
-        return Spin(rotations, self.fluid, boundary.triangulation)
+        return Spin(rotations, self.fluid, boundary.triangulation, self.forcing.load.density)
 
     def _read_low_rank(self, t: float | None) -> None:
         """Read that term's weights, and make it anew if other openings now have a resistance."""

@@ -11,6 +11,7 @@ from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.problems.flow.time_dependence import at_time
+from dolfinx_el.snapshot import Snapshot
 from dolfinx_el.spaces.data import Data, Sampler
 
 _ROUND_OFF = 1e-13  # of a tensor's size: an asymmetry or an eigenvalue that is smaller is zero
@@ -50,6 +51,7 @@ class Coefficient:
         self._sides = sides
         self._is_positive = is_positive
         self._shape = shape
+        self._given = Snapshot(data)
         self._first = sampler = self._sample(data, t)
         self._degree = 2 * degree + 2  # of the rule at whose points the data is sampled
         self._points, weights = ref.quadrature(self._degree)
@@ -78,7 +80,7 @@ class Coefficient:
 
     def read(self, data: Data, t: float | None) -> None:
         """Give `expression` the data's values at time t."""
-        if isinstance(data, Expr) and data is self._first.data:
+        if self.expression is self._first.data and self._given.is_made_of(data):
             return
         sampler = self._sample(data, t)
         if anywhere(self._triangulation.comm, not _is_same_kind(sampler, self._first)):
