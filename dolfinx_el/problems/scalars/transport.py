@@ -131,6 +131,10 @@ class ScalarTransport(Field):
         """The capacity, on each side as the mean of both its cells."""
         return self._penalty_scale
 
+    def require_usable(self) -> None:
+        """Refuse a solution at which the diffusivity is negative."""
+        self._material.check_solution()
+
     def moments(self, values: FloatArray) -> FloatArray:
         """Return (T, s)."""
         return self._gram @ values
@@ -157,7 +161,6 @@ class ScalarTransport(Field):
 
     def record_solution(self) -> None:
         """Have `scalar.flux` refer to the functions and the data as they are now."""
-        self._material.check_solution()
         self.scalar._flux = self.flux
         self._solved = Snapshot(self.form)
 
