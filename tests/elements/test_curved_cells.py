@@ -143,9 +143,11 @@ def test_forces_on_the_parts_of_a_circle_add_up():
     assert parts == pytest.approx(problem.force(inner), rel=1e-11)
 
 
-def test_fluid_that_can_spin_in_a_slip_circle_is_refused():
+def test_a_torque_on_the_fluid_in_a_slip_circle_is_refused():
+    bcs = [el.Slip(everywhere)]
+    problem = el.StokesProblem(disc(3), lambda x: (-x[1], x[0]), bcs=bcs, element="E3")
     with pytest.raises(ValueError, match="rigid body"):
-        el.StokesProblem(disc(3), bcs=[el.Slip(everywhere)], symmetric_gradient=True, element="E3")
+        problem.solve()
 
 
 def test_a_traction_on_a_circle_drives_a_source_flow():

@@ -85,17 +85,34 @@ def test_womersley_flow_at_a_given_rate_converges_at_the_schemes_order(scheme, o
         profile = (1 - np.cosh(k * (x[1] - 0.5)) / np.cosh(k / 2)) / (1 - 2 / k * np.tanh(k / 2))
         return np.array([(profile * np.exp(1j * omega * t)).real, 0 * x[1]])
 
-    mesh, errors = meshes.build(*meshes.grid(2, 12)), []
+    mesh, errors = meshes.build(*meshes.grid(2, 24)), []
     bcs = [el.FlowRate(left, lambda t: -np.cos(omega * t)), el.Pressure(right)]
-    for steps in 8, 16:
+    for steps in (4, 8) if order == 4 else (10, 20):
         flow = el.UnsteadyNavierStokesProblem(
             mesh, nu=nu, dt=0.4 / steps, bcs=bcs, u0=exact, element="E5", scheme=scheme
         )
         for t in flow.run(0.4, progress=False):
             assert el.flux(flow.u, right) == pytest.approx(np.cos(omega * t), abs=1e-12)
         errors.append(error(flow.u, lambda x: exact(x, 0.4)))
-    print("RES", scheme, errors, rate(*errors))
     assert rate(*errors) > order - 0.3
+
+
+def test_a_flow_rate_balances_a_given_velocity_in_every_stage():
+    bcs = [
+        el.Velocity(left, lambda x, t: poiseuille(np.sin(5 * t) + (t > 0.3))(x)),
+        el.FlowRate(right, lambda t: np.sin(5 * t) + (t > 0.3)),
+    ]
+    _, u, _ = solve_flow(
+        "unsteady", meshes.square(3), nu=1, bcs=bcs, scheme="esdirk4", dt=0.25, until=0.5
+    )
+    assert el.flux(u, right) == pytest.approx(np.sin(2.5) + 1, rel=1e-12)
+
+
+def test_adaptive_steps_cross_a_jump_in_a_flow_rate():
+    bcs = [el.FlowRate(left, lambda t: -1.0 - (t > 0.33)), el.Pressure(right, resistance=100)]
+    options = {"element": "EQ", "u0": poiseuille(1), "tolerance": 1e-3}
+    _, u, _ = solve_flow("unsteady", meshes.square(3), nu=1, bcs=bcs, dt=0.1, until=1, **options)
+    assert error(u, poiseuille(2)) < 2e-3
 
 
 def junction(refinements, **options):
@@ -136,7 +153,6 @@ def test_a_flow_splits_between_two_resistances_as_with_taylor_hood():
     ]
     u, _ = el.StokesProblem(junction(2), bcs=bcs, element="E3").solve()
     found = [el.flux(u, where) for where in openings]
-    print("RES", found, flows / -flows[0])
     assert found == pytest.approx(flows / -flows[0], rel=1e-3)
 
 

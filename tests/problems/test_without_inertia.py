@@ -1,4 +1,4 @@
-"""Stokes flow at each instant, a viscosity that lies wholly in `terms`, and slip all round a ring."""
+"""Stokes flow at each instant, a viscosity wholly in `terms`, and slip all round a ring."""
 
 import meshes
 import numpy as np
@@ -20,10 +20,14 @@ def roll(x):
 
 
 @pytest.mark.parametrize(
-    ("contrast", "n", "nusselt", "speed"), [(1, 6, 4.884409, 42.864947), (1e3, 10, 10.0660, 480.4334)]
+    ("contrast", "n", "nusselt", "speed"),
+    [(1, 4, 4.884409, 42.864947), (1e3, 10, 10.0660, 480.4334)],
 )
 def test_blankenbachs_cases_1a_and_2a(contrast, n, nusselt, speed):
-    """Blankenbach et al., Geophys. J. Int. 98 (1989), in their SI units."""
+    """Blankenbach et al., Geophys. J. Int. 98 (1989), in their SI units.
+
+    Pure conduction is a steady state too, so the viscosity's contrast is raised in stages.
+    """
     height, density, heat_capacity, conductivity = 1e6, 4e3, 1.25e3, 5.0
     gravity, expansion, difference, nu = 10.0, 2.5e-5, 1e3, 2.5e19
     points, cells = meshes.grid(n)
@@ -40,17 +44,19 @@ def test_blankenbachs_cases_1a_and_2a(contrast, n, nusselt, speed):
         degree=3,
         capacity=density * heat_capacity,
     )
-    u, _ = el.NavierStokesProblem(
+    exponent = fem.Constant(mesh, 0.0)
+    problem = el.NavierStokesProblem(
         mesh,
         (0, -density * gravity * (1 - expansion * T)),
-        nu=nu * ufl.exp(-np.log(contrast) * T / difference) if contrast > 1 else nu,
+        nu=nu * ufl.exp(-exponent * T / difference),
         rho=density,
         bcs=[el.Slip(everywhere)],
         element="E3",
         scalars=[T],
         inertia=False,
-    ).solve()
-    print("RES", n, T.flux(surface) / (conductivity * difference)/nusselt-1, error(u) * density * heat_capacity / conductivity/speed-1)
+    )
+    for exponent.value in np.unique(np.linspace(0, np.log(contrast), 5)):
+        u, _ = problem.solve()
     assert T.flux(surface) / (conductivity * difference) == pytest.approx(nusselt, rel=1e-3)
     assert error(u) * density * heat_capacity / conductivity == pytest.approx(speed, rel=1e-2)
 
@@ -88,7 +94,6 @@ def test_convection_converges_at_the_schemes_order(scheme, order):
         rayleigh.value = 2e3
         list(flow.run(0.05, progress=False))
         results.append(T)
-    print("RES", scheme, distance(*results[:2]), distance(*results[1:]))
     assert rate(distance(*results[:2]), distance(*results[1:])) > order - 0.4
 
 
@@ -143,8 +148,10 @@ def test_stokes_flow_in_a_ring_with_slip_walls_converges_at_the_elements_rates(e
         f = ufl.grad(pressure) - ufl.div(ufl.grad(exact))
         u, p = el.StokesProblem(mesh, f, bcs=[el.Slip(everywhere)], element=element).solve()
         errors.append([el.norm(e, 8) for e in (u - exact, ufl.grad(u - exact), p - pressure)])
-        assert abs(integral(ufl.dot(u, ufl.perp(ufl.SpatialCoordinate(mesh))), mesh)) < 1e-6
-    print("RES", element, errors, rate(*errors))
+        assert (
+            abs(integral(ufl.dot(u, ufl.perp(ufl.SpatialCoordinate(mesh))), mesh))
+            < 1e-3 * errors[-1][0]
+        )
     assert np.all(rate(*errors) > np.array([order + 1, order, order]) - 0.35)
 
 
@@ -167,9 +174,14 @@ def test_a_disc_anywhere_gets_no_spin_and_refuses_a_torque(kind, unit):
 
 
 def test_gravity_is_no_torque_on_an_uneven_ring():
-    mesh = meshes.annulus(3, uneven=0.3)
-    u, _ = el.StokesProblem(mesh, (0, -1.0), bcs=[el.Slip(everywhere)]).solve()
-    assert error(u) < 1e-3
+    """The flow that it drives comes from the polygon's slopes, as beside any curved slip wall."""
+    speeds = []
+    for n in 3, 6:
+        problem = el.StokesProblem(
+            meshes.annulus(n, uneven=0.3), (0, -1), bcs=[el.Slip(everywhere)]
+        )
+        speeds.append(error(problem.solve()[0]))
+    assert rate(*speeds) > 1.8
 
 
 def test_a_mantle_in_a_ring_convects_without_spinning():

@@ -51,6 +51,13 @@ def test_pressure_robustness():
     assert theirs[0] < ours[0] < 1e-3 * theirs[-1]
 
 
+def test_heated_solid():
+    demo = run("heated_solid", n=2)
+    assert demo["leaving"] == pytest.approx(demo["power"], rel=1e-9)
+    assert demo["crossing"] == pytest.approx(demo["power"], rel=0.05)
+    assert demo["speed_in_solid"] < 1e-18
+
+
 def test_basis():
     demo = run("basis", n=4)
     assert (demo["P"].size[1], demo["Z"].size[1]) == (40 + 18, 9 + 18)

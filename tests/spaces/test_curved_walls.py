@@ -107,6 +107,7 @@ def test_bad_corner_angle_on_one_rank(angle):
         el.StokesProblem(mesh, bcs=[el.Slip(everywhere, corner_angle=angle)])
 
 
-def test_fluid_that_can_spin_in_a_slip_circle_is_refused():
+def test_a_torque_on_the_fluid_in_a_slip_circle_is_refused():
+    problem = el.StokesProblem(meshes.disc(4), lambda x: (-x[1], x[0]), bcs=[el.Slip(everywhere)])
     with pytest.raises(ValueError, match="rigid body"):
-        el.StokesProblem(meshes.disc(4), bcs=[el.Slip(everywhere)])
+        problem.solve()

@@ -68,6 +68,7 @@ class Boundary:
         tractions: Each `Pressure` and `Traction`, with the boundary sides on which it holds. A
             `FlowRate` is among them as a pressure of zero, since it bears the same shear.
         flow_rates: Each `FlowRate` that holds on any side, with those sides.
+        given_flows: Their present values, or else those of `fluxes`, as `essential` holds them.
     """
 
     def __init__(
@@ -107,12 +108,12 @@ class Boundary:
                     "Use a body force."
                 )
             self.fluxes = PeriodicFluxes(self.triangulation, periodic)
-            self.fluxes.update(t)
             self.essential.append(self.fluxes.condition)
         self._outflows = GivenOutflows([*self.flow_rates.values()], np.zeros(len(self.flow_rates)))
         if self.flow_rates:
-            self._read_flow_rates(t)
             self.essential.append(self._outflows)
+        self.given_flows = (self.fluxes.condition if self.fluxes else self._outflows).values
+        self.read_flows(t)
         # `locate` checks a marker for interior facets only once, since a run asks at every step.
         self._checked: deque[Where] = deque(maxlen=8)
         self._settings = FixedSettings([bc for bc, _ in named])
@@ -124,11 +125,17 @@ class Boundary:
         """Give the essential conditions their values at time t."""
         self.require_unmoved()
         self._settings.warn_if_changed(self.triangulation.comm)
-        if self.fluxes:
-            self.fluxes.update(t)
-        self._read_flow_rates(t)
+        self.read_flows(t)
         for given, essential in self.velocities.items():
             essential.value = at_time(given.value, t, "The boundary value")
+
+    def read_flows(self, t: float | None) -> None:
+        """Set `given_flows` to their values at time t."""
+        if self.fluxes:
+            self.fluxes.update(t)
+        for i, (bc, sides) in enumerate(self.flow_rates.items()):
+            value = read_number(self.triangulation, bc.value, sides, t, "The value of a FlowRate")
+            self.given_flows[i] = value
 
     def values(self) -> list[Data | None]:
         """Return the values of the conditions, as the user has given them."""
@@ -136,8 +143,7 @@ class Boundary:
 
     def essential_values(self) -> list[object]:
         """Return the values that `update` has given the essential conditions."""
-        fluxes = [self.fluxes.condition.values] if self.fluxes else []
-        return [*values_among(self.essential), *fluxes, self._outflows.values]
+        return [*values_among(self.essential), self.given_flows]
 
     def resistances(self, t: float | None) -> list[tuple[float, IntArray]]:
         """Return each resistance at time t with its sides, unless it is a plain zero."""
@@ -251,11 +257,6 @@ class Boundary:
             if isinstance(bc, Pressure)
             and not (isinstance(bc.resistance, Real) and bc.resistance == 0)
         ]
-
-    def _read_flow_rates(self, t: float | None) -> None:
-        for i, (bc, sides) in enumerate(self.flow_rates.items()):
-            value = read_number(self.triangulation, bc.value, sides, t, "The value of a FlowRate")
-            self._outflows.values[i] = value
 
     def _lets_nothing_through(self, bc: Velocity, sides: IntArray) -> BoolArray | bool:
         """Return which sides of a `Velocity` are a wall, at rest or sliding along itself.

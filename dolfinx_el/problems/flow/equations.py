@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
@@ -37,21 +38,42 @@ class FlowEquations(Equations):
         forms = [field.form for field in self.transports]
         warn_of_forgotten(scalars, data, forms, momentum.terms.form if momentum.terms else None)
 
-    def read(self, t: float | None, x: FloatArray, conditions: bool = True) -> None:
+    def read(
+        self,
+        t: float | None,
+        x: FloatArray,
+        conditions: bool = True,
+        flows: FloatArray | None = None,
+    ) -> None:
         """Read all the data at a time, which is None in a steady flow.
 
         Args:
             t: The time.
             x: The values that the data sees.
             conditions: Whether the subspace is to take the boundary's values too.
+            flows: Values in place of the `given_flows` of that time.
         """
         if self._time is not None:
             self._time.value = t
         self.assign(x)
-        self._read_boundary(t, conditions)
+        self._read_boundary(t, conditions, flows)
         self.momentum.read(t)
         for transport in self.transports:
             transport.read(t)
+
+    def given_flows(self, t: float) -> FloatArray:
+        """Return the flow rates at a time, or none if a stage must meet them exactly.
+
+        It must if the velocity has no inertia, or if they have to balance a given velocity.
+        """
+        momentum, boundary = self.momentum, self.momentum.boundary
+        is_tied = boundary.flow_rates and boundary.velocities
+        if not momentum.has_mass or (is_tied and momentum.subspace.divergence.closed.any()):
+            return np.zeros(0)
+        if self._time is not None:
+            self._time.value = t
+        boundary.read_flows(t)
+        return boundary.given_flows.copy()
 
     def consistent(self, t: float, x: FloatArray) -> FloatArray:
         """Read the data at a time, and return the values from which the equations go on.
@@ -77,9 +99,11 @@ class FlowEquations(Equations):
     def _velocity_solver(self) -> Newton:
         return Newton(Equations([self.momentum]), "instant_", None)
 
-    def _read_boundary(self, t: float | None, conditions: bool) -> None:
+    def _read_boundary(self, t: float | None, conditions: bool, flows: FloatArray | None) -> None:
         momentum = self.momentum
         momentum.boundary.update(t)
+        if flows is not None:
+            momentum.boundary.given_flows[:] = flows
         values = momentum.boundary.essential_values()
         if not may_differ(self.comm, self._conditions, values):
             return

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
+from numpy.polynomial import polynomial
 
 from dolfinx_el.arrays import FloatArray, combine
 from dolfinx_el.solvers.implicit.convergence import Accuracy
@@ -63,8 +64,10 @@ class RungeKutta:
         at_start = self._residual_at_start(step)
 
         x, parts = start.x, [np.zeros_like(start.x)]  # the q
-        stages = zip(self._tableau[1:], self._times[1:], self._shares[1:], strict=True)
-        for row, time, share in stages:
+        flows = self._flows_of_stages(step)
+        stages = zip(self._tableau[1:], self._times[1:], self._shares[1:], flows, strict=True)
+        for row, time, share, given in stages:
+            step = step._replace(flows=given)
             base = start.x + combine(length * row[: len(parts)], parts)
             t = step.end - (1 - time) * length
             extra = None if at_start is None else share * at_start
@@ -87,6 +90,21 @@ class RungeKutta:
             )
         errors = self._errors(step, parts) if step.measure else None
         return Result(x, nodes, root.residual, errors)
+
+    def _flows_of_stages(self, step: Step) -> list[FloatArray | None]:
+        """Return the given flow rates as the tableau would integrate them from their slopes.
+
+        The stages are only of second order, and to hold them to the exact flow rates would cost the
+        step half an order (Carpenter, Gottlieb, Abarbanel and Don, SIAM J. Sci. Comput. 16, 1995).
+        The last stage has the exact ones.
+        """
+        c, start = self._times, np.nextafter(step.start.t, np.inf)
+        if self.error_order <= 2 or not (first := step.data.given_flows(start)).size:
+            return [None] * len(c[1:])
+        changes = [step.data.given_flows(t) - first for t in step.end - (1 - c[1:]) * step.length]
+        curve = polynomial.polyfit(c, [0 * first, *changes], len(c) - 1)
+        slopes = polynomial.polyval(c, polynomial.polyder(curve)).T
+        return [*(first + self._tableau[1:-1] @ slopes), None]
 
     def _residual_at_start(self, step: Step) -> FloatArray | None:
         """Return R(start) if a stage needs it. Data that jumps just then has its new value."""
@@ -146,7 +164,7 @@ def _solve(
     extra: FloatArray | None,
     accuracy: Accuracy,
 ) -> Root:
-    step.data.read(t, guess)
+    step.data.read(t, guess, flows=step.flows)
     stage = Stage(step.solver.equations, shift, base, extra, gives_pressure=t == step.end)
     return step.solver.solve(stage, guess, step.start.x, accuracy)
 

@@ -12,8 +12,13 @@ from dolfinx_el.solvers.timestepping.state import Node, State
 class Evolution(Protocol):
     """What a scheme needs of the equations, beyond what their solver does."""
 
-    def read(self, t: float, x: FloatArray, conditions: bool = True) -> None:
+    def read(
+        self, t: float, x: FloatArray, conditions: bool = True, flows: FloatArray | None = None
+    ) -> None:
         """Read the data at a time, which sees the values x. The conditions may stay as they are."""
+
+    def given_flows(self, t: float) -> FloatArray:
+        """Return the flow rates at a time, for which `read` may be given other `flows`."""
 
     def consistent(self, t: float, x: FloatArray) -> FloatArray:
         """Read the data at a time, and return x with its fields that have no mass solved for."""
@@ -33,6 +38,7 @@ class Step(NamedTuple):
         length: Its length.
         accuracy: That of its solves.
         measure: Gives each field's norm of an error, unless the step's is not to be estimated.
+        flows: The flow rates of the present stage, if they are not those of its time.
     """
 
     data: Evolution
@@ -42,6 +48,7 @@ class Step(NamedTuple):
     length: float
     accuracy: Accuracy
     measure: Callable[[FloatArray], FloatArray] | None
+    flows: FloatArray | None = None
 
 
 class Result(NamedTuple):

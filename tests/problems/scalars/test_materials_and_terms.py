@@ -117,7 +117,6 @@ def test_two_materials_in_a_closed_box_conserve_their_heat(scheme):
     start, heat = T.copy(), integral(capacity * T, mesh)
     for _ in flow.run(0.5, progress=False):
         assert integral(capacity * T, mesh) == pytest.approx(heat, rel=1e-7)
-    print("RES", scheme, integral(capacity * T, mesh)/heat-1)
     assert distance(start, T) > 0.01
 
     capacity.x.array[:] += 10
@@ -130,7 +129,7 @@ def test_two_materials_in_a_closed_box_conserve_their_heat(scheme):
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("has_wall", [False, True])
 def test_the_flux_between_two_materials_converges_at_the_elements_rate(degree, has_wall):
-    """The slowest mode of a closed box, whose materials have the same κ / c, decays as exp(−π²t)."""
+    """With the same κ / c in both, the slowest mode of a closed box decays as exp(−π²t)."""
 
     def mode(x):
         return np.cos(np.pi * x[1]) * np.where(x[1] < 0.5, 0.2, 1.0)
@@ -143,7 +142,6 @@ def test_the_flux_between_two_materials_converges_at_the_elements_rate(degree, h
         options = {"bcs": [el.Velocity(interface, (0, 0))] * has_wall, "scheme": "esdirk4"}
         solve_flow("unsteady", mesh, nu=1, dt=0.005, until=0.02, scalars=[T], **options)
         errors.append(abs(T.flux(interface) - np.pi * np.exp(-0.02 * np.pi**2)))
-    print("RES", degree, errors, rate(*errors)/2)
     assert rate(*errors) / 2 > degree - 0.2
 
 
