@@ -80,7 +80,10 @@ def free_rotations(
             f"The flow is not unique: these {kinds} let the fluid move as a rigid body. Give a "
             f"Velocity, or leave a no-slip wall, on each piece of the mesh.{remedy}"
         )
-    return [_rotation(space, triangulation, tangents, piece) for piece in np.flatnonzero(is_free)]
+    return [
+        _rotation(space, triangulation, tangents, piece)
+        for piece in np.flatnonzero(is_free).tolist()
+    ]
 
 
 def free_streams(space: FunctionSpace, conditions: Sequence[Essential]) -> list[FloatArray]:

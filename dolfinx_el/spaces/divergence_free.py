@@ -56,8 +56,8 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
 
     def is_homogeneous(self) -> bool:
         """Return whether the conditions' current values are all zero."""
-        flows = filter(None, (self._fluxes, outflows_among(self.bcs)))
-        return super().is_homogeneous() and not any(given.values.any() for given in flows)
+        flows = self._fluxes or outflows_among(self.bcs)
+        return super().is_homogeneous() and not (flows and flows.values.any())
 
     def update(self, incompressible: bool = True) -> None:
         """Read the conditions' current values, whose fluxes must always balance."""

@@ -76,6 +76,7 @@ def test_a_flow_rate_and_a_stiff_resistance_follow_the_time(scheme):
     assert error(flow.p, lambda x: 1.5 * (1.5e6 + 12 * NU * (1 - x[0]))) < tolerance
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(("scheme", "order"), [("bdf2", 2), ("midpoint", 2), ("esdirk4", 4)])
 def test_womersley_flow_at_a_given_rate_converges_at_the_schemes_order(scheme, order):
     omega, nu = 2 * np.pi, 0.05
@@ -108,6 +109,7 @@ def test_a_flow_rate_balances_a_given_velocity_in_every_stage():
     assert el.flux(u, right) == pytest.approx(np.sin(2.5) + 1, rel=1e-12)
 
 
+@pytest.mark.serial
 def test_adaptive_steps_cross_a_jump_in_a_flow_rate():
     bcs = [el.FlowRate(left, lambda t: -1.0 - (t > 0.33)), el.Pressure(right, resistance=100)]
     options = {"element": "EQ", "u0": poiseuille(1), "tolerance": 1e-3}
@@ -143,6 +145,7 @@ def taylor_hood_flows(mesh, openings, resistances):
     return np.linalg.solve(np.eye(3) - by_pressures * resistances, by_pressures[:, 0])
 
 
+@pytest.mark.serial
 def test_a_flow_splits_between_two_resistances_as_with_taylor_hood():
     openings = left, at(0, 3), at(1, 2)
     flows = taylor_hood_flows(junction(2, comm=MPI.COMM_SELF), openings, [0, 10, 40])

@@ -19,6 +19,7 @@ def roll(x):
     return 1 - x[1] + 0.2 * np.cos(np.pi * x[0]) * np.sin(np.pi * x[1])
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("contrast", "n", "nusselt", "speed"),
     [(1, 4, 4.884409, 42.864947), (1e3, 10, 10.0660, 480.4334)],
@@ -84,6 +85,7 @@ def test_the_velocity_is_the_stokes_flow_from_the_start_and_after_a_jump(options
     assert flow.t > 1e-3
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(("scheme", "order"), [("bdf2", 2), ("esdirk4", 4)])
 def test_convection_converges_at_the_schemes_order(scheme, order):
     """The force is switched on only after the problem is made, so the first velocity is stale."""

@@ -17,7 +17,7 @@ from ufl import dot, grad
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from dolfinx_el.arrays import FloatArray
+from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.markers import Where
 from dolfinx_el.geometry.triangulation import as_entities, cell_of
@@ -246,7 +246,7 @@ class ScalarTransport(Field):
     def _through_facets(self) -> Fluxes:
         boundary = self._boundary
         carried = self._capacity * self.scalar * dot(self.wind, self._n)
-        leaving = [(carried, np.flatnonzero(boundary.marks < 0))]
+        leaving: list[tuple[Expr, IntArray]] = [(carried, np.flatnonzero(boundary.marks < 0))]
         leaving += [(carried + flux, boundary.sides[i]) for i, flux in self._fluxes]
         leaving += [(carried + self._flux_at(g), boundary.sides[i]) for i, g in self._values]
         leaving += self._terms.on_boundary if self._terms else []

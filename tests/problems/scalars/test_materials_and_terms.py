@@ -126,6 +126,7 @@ def test_two_materials_in_a_closed_box_conserve_their_heat(scheme):
     assert integral(capacity * T, mesh) == pytest.approx(2 * heat, rel=1e-7)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("has_wall", [False, True])
 def test_the_flux_between_two_materials_converges_at_the_elements_rate(degree, has_wall):
