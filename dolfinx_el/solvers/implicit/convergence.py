@@ -52,7 +52,7 @@ class Convergence:
         accuracy: What is aimed at.
 
     Attributes:
-        sizes: The fields' sizes, which the iteration keeps up to date.
+        sizes: The fields' present sizes. An iteration sets them, unless the scales will do.
     """
 
     def __init__(
@@ -117,13 +117,18 @@ class Convergence:
 
     def is_reached(self) -> bool:
         """Return whether the last correction has left an error within the goals."""
-        *earlier, last = self._relative_corrections()
+        *earlier, last = self._relative_corrections()  # in which unit a goal is 1
         rate = self._residual_ratio(1)
         if last > 1:
             rate = max(rate, last / earlier[-1] if earlier and earlier[-1] else 1.0)
         if earlier:  # The correction should have fallen only as far as the residual that it is for.
             last = max(last, earlier[-1] * self._residual_ratio(1, len(self._corrections)))
         return bool(rate <= SLOW and last * rate <= 1 - rate)
+
+    def has_diverged(self) -> bool:
+        """Return whether a correction above the goals has far outgrown the first one."""
+        first, *later = self._relative_corrections()
+        return max(later, default=0.0) > max(first / SLOW, 1)
 
     def has_stalled(self, least_gain: float) -> bool:
         """Return whether the last few iterations have each gained less than a factor."""

@@ -31,7 +31,7 @@ class Step(NamedTuple):
     """A step that is to be taken.
 
     Attributes:
-        data: The source of the equations' data and of their pressure.
+        source: That of the equations' data and of their pressure.
         solver: The solver of the stages.
         start: The state before it.
         end: The time after it.
@@ -41,7 +41,7 @@ class Step(NamedTuple):
         flows: The flow rates of the present stage, if they are not those of its time.
     """
 
-    data: Evolution
+    source: Evolution
     solver: StageSolver
     start: State
     end: float
