@@ -12,6 +12,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_el.geometry.triangulation import Triangulation
 from dolfinx_el.parallel import collective
+from dolfinx_el.solvers.assembly.compiler import with_fixed_degrees
 
 
 def user_form(
@@ -51,7 +52,7 @@ def user_form(
             ) from error
         for integral in form.integrals():
             _check_measure(integral, is_periodic=bool(triangulation.seam))
-    return form
+    return with_fixed_degrees(form)
 
 
 def expanded(form: ufl.Form) -> ufl.Form:

@@ -92,7 +92,6 @@ def test_two_layers_cross_the_openings_unchanged(symmetric, bcs, kind):
         assert problem.error_indicators().x.array.max(initial=0) < 1e-6
 
 
-@pytest.mark.parametrize("kind", ["divergence-free", "iterative", "steady"])
 def test_the_viscosity_may_come_to_vary_during_a_run_with_openings():
     mesh, bcs = meshes.square(3), [el.Pressure(left, 3), el.Traction(right)]
     given = {"nu": lambda x: 1 + x[0] * x[1], "bcs": bcs, "element": "EQ"}
@@ -103,6 +102,7 @@ def test_the_viscosity_may_come_to_vary_during_a_run_with_openings():
     assert el.norm(flow.u - el.NavierStokesProblem(mesh, **given).solve()[0]) < 1e-9
 
 
+@pytest.mark.parametrize("kind", ["divergence-free", "iterative", "steady"])
 def test_the_viscosity_may_come_to_vary(kind):
     bcs = [el.Pressure(left, 48), el.Traction(right)]
     problem, *_ = solve_flow(kind, meshes.ruled(4), nu=2.0, bcs=bcs, element="EQ", dt=1, until=1)
@@ -132,6 +132,15 @@ def test_the_slowest_mode_between_two_pressures_is_developed():
     assert [el.norm(mode) for mode in modes] == pytest.approx([1, 1, 1])
     assert el.norm(modes[0][1]) < 1e-3
     assert error(problem.error_indicators()) < 0.01
+
+
+def test_two_equal_channels_have_each_decay_rate_twice():
+    points, cells = meshes.grid(3)
+    both = np.vstack([points, points + np.array([0, 2])]), np.vstack([cells, cells + len(points)])
+    options = {"bcs": [el.Pressure(left), el.Pressure(right)], "symmetric_gradient": True}
+    once, _ = el.StokesEigenproblem(meshes.build(points, cells), **options).solve(3)
+    twice, _ = el.StokesEigenproblem(meshes.build(*both), **options).solve(6)
+    assert twice == pytest.approx(once.repeat(2))
 
 
 def test_a_stiff_lump_that_cuts_the_cells_at_an_opening_comes_to_rest():

@@ -25,6 +25,7 @@ from dolfinx_el.problems.conditions import (
     Velocity,
     divide_boundary,
 )
+from dolfinx_el.problems.flow.inputs import Input
 from dolfinx_el.problems.flow.numbers import read_number
 from dolfinx_el.problems.flow.periodic_flux import PeriodicFluxes
 from dolfinx_el.problems.flow.time_dependence import at_time
@@ -139,14 +140,37 @@ class Boundary:
         """Return the values of the conditions, as the user has given them."""
         return [bc.value for bc in (*self.velocities, *(bc for bc, _ in self.tractions))]
 
+    def inputs(self) -> list[Input]:
+        """Return all the conditions' data, with the sides on which they are read."""
+        inputs = self.fluxes.inputs() if self.fluxes else []
+        for velocity, essential in self.velocities.items():
+            inputs.append(Input("The boundary value", velocity.value, (2,), essential.sides))
+        for bc, sides in self.tractions:
+            shape = (2,) if isinstance(bc, Traction) else ()
+            inputs.append(Input(f"The value of a {type(bc).__name__}", bc.value, shape, sides))
+        for rate, sides in self.flow_rates.items():
+            inputs.append(Input("The value of a FlowRate", rate.value, (), sides))
+        for opening, sides in self.resisting():
+            inputs.append(Input("The resistance", opening.resistance, (), sides))
+        return inputs
+
     def essential_values(self) -> list[object]:
         """Return the values that `update` has given the essential conditions."""
         return [*values_among(self.essential), self.given_flows]
 
+    def resisting(self) -> list[tuple[Pressure, IntArray]]:
+        """Return each `Pressure` whose resistance is not a plain zero, with its sides."""
+        return [
+            (bc, sides)
+            for bc, sides in self.tractions
+            if isinstance(bc, Pressure)
+            and not (isinstance(bc.resistance, Real) and bc.resistance == 0)
+        ]
+
     def resistances(self, t: float | None) -> list[tuple[float, IntArray]]:
         """Return each resistance at time t with its sides, unless it is a plain zero."""
         found = []
-        for bc, sides in self._resisting():
+        for bc, sides in self.resisting():
             if anywhere(self.triangulation.comm, len(sides)):
                 value = read_number(self.triangulation, bc.resistance, sides, t, "The resistance")
                 if value < 0:
@@ -160,7 +184,7 @@ class Boundary:
 
     def numbers(self) -> list[Data]:
         """Return the flow rates and the resistances, as the user has given them."""
-        return [bc.value for bc in self.flow_rates] + [bc.resistance for bc, _ in self._resisting()]
+        return [bc.value for bc in self.flow_rates] + [bc.resistance for bc, _ in self.resisting()]
 
     def sample(self, vector: Data, t: float | None, name: str) -> Sampler:
         """Return vector data at time t, after the checks that need no evaluation."""
@@ -246,15 +270,6 @@ class Boundary:
                 "force acts. Name boundary facets, or interior ones with a Velocity condition."
             )
         return selected
-
-    def _resisting(self) -> list[tuple[Pressure, IntArray]]:
-        """Return each `Pressure` whose resistance is not a plain zero, with its sides."""
-        return [
-            (bc, sides)
-            for bc, sides in self.tractions
-            if isinstance(bc, Pressure)
-            and not (isinstance(bc.resistance, Real) and bc.resistance == 0)
-        ]
 
     def _lets_nothing_through(self, bc: Velocity, sides: IntArray) -> BoolArray | bool:
         """Return which sides of a `Velocity` are a wall, at rest or sliding along itself.

@@ -18,6 +18,7 @@ from dolfinx_el.problems.convection.term import Convection
 from dolfinx_el.problems.flow.boundary import Boundary
 from dolfinx_el.problems.flow.fluid import Density, Fluid
 from dolfinx_el.problems.flow.forcing import Forcing
+from dolfinx_el.problems.flow.inputs import Input
 from dolfinx_el.problems.flow.spin import Spin
 from dolfinx_el.problems.flow.terms import Terms, TermsFunction
 from dolfinx_el.problems.rigid_motions import free_rotations, free_streams
@@ -176,6 +177,16 @@ class Momentum(Field):
         if self.convection:
             in_cells += self.convection.in_cells_as_ufl(self.u, self.u, self._v)
         return self.fluid.rho * in_cells - self.forcing.work(self._v) + self.form
+
+    def inputs(self) -> list[Input]:
+        """Return the user's data."""
+        data, fluid = self.data, self.fluid
+        return [
+            Input("The force f", data.f, (2,), degree=self.forcing.load.quadrature_degree),
+            Input("The viscosity nu", data.nu, (), degree=fluid.degree),
+            Input("The density rho", data.rho, (), copy=fluid.rho),
+            *self.boundary.inputs(),
+        ]
 
     def resistance_pressures(self) -> list[tuple[float, IntArray]]:
         """Return the pressure that each resistance adds at the present velocity, with its sides."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_el.geometry.periodic import Periodic
 from dolfinx_el.geometry.triangulation import Triangulation
+from dolfinx_el.problems.flow.inputs import Input
 from dolfinx_el.problems.flow.numbers import read_number
 from dolfinx_el.spaces.conditions import GivenFluxes
 
@@ -41,3 +42,8 @@ class PeriodicFluxes:
         """Give the condition its values at time t, which is None in a steady problem."""
         for i, (data, sides) in enumerate(zip(self._data, self.condition.entrances, strict=True)):
             self.condition.values[i] = read_number(self._triangulation, data, sides, t, _NAME)
+
+    def inputs(self) -> list[Input]:
+        """Return the fluxes as the user has given them."""
+        pairs = zip(self._data, self.condition.entrances, strict=True)
+        return [Input(_NAME, data, (), sides) for data, sides in pairs]

@@ -32,8 +32,8 @@ class Terms:
     """A form that is added to the left side of the momentum equation.
 
     Attributes:
-        form: The terms, at the flow's velocity. If they have a stress, this includes the shear that
-            a `Pressure` bears of it.
+        form: The terms, at the flow's velocity and with fixed quadrature rules. If they have a
+            stress, this includes the shear that a `Pressure` bears of it.
     """
 
     def __init__(self, function: TermsFunction, u: fem.Function, boundary: Boundary) -> None:
@@ -159,6 +159,8 @@ class Terms:
 
     @cached_property
     def _split(self) -> tuple[ufl.Form | int, ufl.Form | int] | None:
+        if not holds(self._expanded, [self._u]):
+            return 0, -self._expanded
         du = ufl.TrialFunction(self._u.function_space)
         try:
             a, load = ufl.system(ufl.replace(self._expanded, {self._u: du}))

@@ -10,6 +10,7 @@ from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
 from dolfinx_el.parallel import anywhere
+from dolfinx_el.problems.flow.inputs import Input
 from dolfinx_el.problems.flow.time_dependence import at_time
 from dolfinx_el.snapshot import Snapshot
 from dolfinx_el.spaces.data import Data, Sampler
@@ -33,6 +34,7 @@ class Coefficient:
 
     Attributes:
         expression: What goes into the forms.
+        rule_degree: That of the rule at whose points the data is sampled in the cells.
     """
 
     def __init__(
@@ -53,8 +55,8 @@ class Coefficient:
         self._shape = shape
         self._given = Snapshot(data)
         self._first = sampler = self._sample(data, t)
-        self._degree = 2 * degree + 2  # of the rule at whose points the data is sampled
-        self._points, weights = ref.quadrature(self._degree)
+        self.rule_degree = 2 * degree + 2
+        self._points, weights = ref.quadrature(self.rule_degree)
         if sampler.is_uniform:
             self.expression = fem.Constant(triangulation.mesh, np.zeros(shape))
         elif isinstance(sampler.data, Expr):
@@ -100,6 +102,11 @@ class Coefficient:
             values = sampler.on_sides(self._sides)
             self.expression.x.array[self._dofs] = np.einsum("sdq,sq->sd", self._fit, values)
 
+    def as_input(self, data: Data) -> Input:
+        """Return the user's present data, with the way in which it is read."""
+        copy = self.expression if self._first.is_uniform else None
+        return Input(self.name, data, self._first.shape, self._sides, self.rule_degree, copy)
+
     def lowest(self) -> float:
         """Return the least value or eigenvalue of `expression` in the cells, on any rank."""
         comm, values = self._triangulation.comm, self._in_cells()
@@ -112,7 +119,7 @@ class Coefficient:
 
     def means(self) -> FloatArray:
         """Return the mean of `expression` on each reference cell, or just one if it is uniform."""
-        values, weights = self._in_cells(), ref.quadrature(self._degree)[1]
+        values, weights = self._in_cells(), ref.quadrature(self.rule_degree)[1]
         return values[..., 0] if self._first.is_uniform else values @ weights / weights.sum()
 
     @property
@@ -143,7 +150,7 @@ class Coefficient:
         This is the limiter of Zhang and Shu (J. Comput. Phys. 229, 2010). It serves for a tensor's
         lower eigenvalue too, since that is a concave function.
         """
-        weights = ref.quadrature(self._degree)[1]
+        weights = ref.quadrature(self.rule_degree)[1]
         means = (values @ weights / weights.sum())[..., None]
         fitted = np.concatenate([at_nodes, at_nodes @ self._table.T], axis=-1)
         room = self._least(means) - self._least(values).min(axis=1, keepdims=True) / 2

@@ -22,6 +22,7 @@ from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.markers import Where
 from dolfinx_el.geometry.triangulation import as_entities, cell_of
 from dolfinx_el.parallel import total
+from dolfinx_el.problems.flow.inputs import Input
 from dolfinx_el.problems.flow.momentum import Momentum
 from dolfinx_el.problems.scalars.boundary import ScalarBoundary
 from dolfinx_el.problems.scalars.coefficient import Coefficient
@@ -130,6 +131,21 @@ class ScalarTransport(Field):
     def penalty_scale(self) -> FloatArray | float:
         """The capacity, on each side as the mean of both its cells."""
         return self._penalty_scale
+
+    def inputs(self) -> list[Input]:
+        """Return the user's data."""
+        coefficients = self._material.diffusivity, self._material.capacity, *self._coefficients
+        data = self.scalar.diffusivity, self.scalar.capacity, *self._data()
+        return [c.as_input(given) for c, given in zip(coefficients, data, strict=True)]
+
+    def by_capacity(self, z: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return reference points, and the derivative of the penalty's work on z by c there."""
+        edges, T = self._edges, self.scalar.x.array
+        both = edges.trace.points.of_both_sides
+        work = edges.weights(self.wind.x.array) * edges.trace.jump(T) * edges.trace(z)
+        by_means = both(work / both(np.ones_like(work))).sum(axis=(1, 2))
+        points, weights = ref.quadrature(self._material.capacity.rule_degree)
+        return points, np.outer(by_means, weights / weights.sum())
 
     def require_usable(self) -> None:
         """Refuse a solution at which the diffusivity is negative."""

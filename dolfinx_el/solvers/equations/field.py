@@ -104,18 +104,23 @@ class Field(ABC):
 
     def residual(self) -> FloatArray:
         """Return σ M x + N, as a local vector."""
-        x = self.function.x.array
-        local = np.zeros_like(x)
+        local = self.kernel_terms()
         if isinstance(self.form, ufl.Form):
             self._compiled = self._compiled or quick_form(self.form)
             fem.assemble_vector(local, self._compiled)
+        if self.low_rank:
+            local += self.low_rank(self.function.x.array)
+        return local
+
+    def kernel_terms(self) -> FloatArray:
+        """Return the part of that which neither `form` nor `low_rank` holds."""
+        x = self.function.x.array
+        local = np.zeros_like(x)
         for term in self.in_cells(linearised=False):
             term(x, local)
         if self.penalty:
             weights = self.penalty_scale * self.penalty.weights(self.wind.x.array)
             self.penalty.trace.add_penalty(weights, x, local)
-        if self.low_rank:
-            local += self.low_rank(x)
         return local
 
     def derivative(self, variable: fem.Function, direction: Expr) -> ufl.Form | int:
