@@ -24,9 +24,8 @@ def by_conditions(
     """Return that derivative by a control, given the adjoint velocity z and its `reaction`."""
     boundary = momentum.boundary
     fluxes = boundary.fluxes.inputs() if boundary.fluxes else []
-    has_velocity = holds(
-        [bc.value for bc in (*boundary.velocities, *boundary.flow_rates)], [control]
-    )
+    given = [bc.value for bc in boundary.velocities] + [bc.value for bc in boundary.flow_rates]
+    has_velocity = holds(given, [control])
     result = np.zeros_like(values_of(control))
     if not (has_velocity or holds([flux.data for flux in fluxes], [control])):
         return result
@@ -82,17 +81,17 @@ def _sample(momentum: Momentum, control: Control, partials: Partials) -> tuple[F
         velocities[:, selected] = partials.sampler(triangulation, bc.value).on_sides(sides)
         if holds(bc.value, [control]):
             slopes[:, selected] = partials.on_sides(bc.value, control, sides).values
-    for (rate, sides), value in zip(
+    for (rate, opening), value in zip(
         boundary.flow_rates.items(), boundary.given_flows, strict=False
     ):
         # A flow rate counts as a velocity that carries it evenly through the opening.
-        selected = triangulation.select(sides)
-        normals, lengths = triangulation.normals_along(sides), triangulation.lengths(sides)
+        selected = triangulation.select(opening)
+        normals, lengths = triangulation.normals_along(opening), triangulation.lengths(opening)
         shares = lengths[:, None] / triangulation.comm.allreduce(lengths.sum())
         unit = shares * normals / np.square(normals).sum(axis=0)
         velocities[:, selected] = value * unit
         if holds(rate.value, [control]):
             slopes[:, selected] = (
-                unit[..., None] * partials.on_sides(rate.value, control, sides).values
+                unit[..., None] * partials.on_sides(rate.value, control, opening).values
             )
     return velocities, Slopes(slopes, dofs)
