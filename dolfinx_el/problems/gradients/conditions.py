@@ -1,4 +1,4 @@
-"""A goal's derivative by way of the essential conditions: given velocities and periodic fluxes."""
+"""A goal's derivative by way of the essential conditions: given velocities and flow rates."""
 
 import numpy as np
 from dolfinx import fem
@@ -22,9 +22,10 @@ def by_conditions(
     momentum: Momentum, z: fem.Function, reaction: FloatArray, control: Control, partials: Partials
 ) -> FloatArray:
     """Return that derivative by a control, given the adjoint velocity z and its `reaction`."""
-    boundary, comm = momentum.boundary, momentum.subspace.comm
+    boundary = momentum.boundary
     fluxes = boundary.fluxes.inputs() if boundary.fluxes else []
-    has_velocity = holds([bc.value for bc in boundary.velocities], [control])
+    given = [bc.value for bc in boundary.velocities] + [bc.value for bc in boundary.flow_rates]
+    has_velocity = holds(given, [control])
     result = np.zeros_like(values_of(control))
     if not (has_velocity or holds([flux.data for flux in fluxes], [control])):
         return result
@@ -32,11 +33,7 @@ def by_conditions(
     for flux, by_flux in zip(fluxes, by_fluxes, strict=True):
         if holds(flux.data, [control]):
             assert flux.sides is not None
-            slopes = partials.on_sides(flux.data, control, flux.sides)
-            ones = np.ones(slopes.values.shape[:-1])
-            result += partials.of_samples(
-                by_flux * ones / comm.allreduce(ones.size), slopes, control
-            )
+            result += partials.of_number(by_flux, flux.data, control, flux.sides)
     if has_velocity:
         result += _by_velocities(momentum, z, by_parameters, control, partials)
     return result
@@ -49,7 +46,7 @@ def _by_velocities(
     control: Control,
     partials: Partials,
 ) -> FloatArray:
-    """Return the part that comes from the `Velocity` conditions."""
+    """Return the part that comes from the `Velocity` and `FlowRate` conditions."""
     subspace, comm = momentum.subspace, momentum.subspace.comm
     velocities, slopes = _sample(momentum, control, partials)
     carried_in = np.zeros_like(velocities)
@@ -84,4 +81,17 @@ def _sample(momentum: Momentum, control: Control, partials: Partials) -> tuple[F
         velocities[:, selected] = partials.sampler(triangulation, bc.value).on_sides(sides)
         if holds(bc.value, [control]):
             slopes[:, selected] = partials.on_sides(bc.value, control, sides).values
+    for (rate, opening), value in zip(
+        boundary.flow_rates.items(), boundary.given_flows, strict=False
+    ):
+        # A flow rate counts as a velocity that carries it evenly through the opening.
+        selected = triangulation.select(opening)
+        normals, lengths = triangulation.normals_along(opening), triangulation.lengths(opening)
+        shares = lengths[:, None] / triangulation.comm.allreduce(lengths.sum())
+        unit = shares * normals / np.square(normals).sum(axis=0)
+        velocities[:, selected] = value * unit
+        if holds(rate.value, [control]):
+            slopes[:, selected] = (
+                unit[..., None] * partials.on_sides(rate.value, control, opening).values
+            )
     return velocities, Slopes(slopes, dofs)

@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.parallel import anywhere
+from dolfinx_el.parallel import anywhere, total
 from dolfinx_el.problems.flow.adjoint import Subsystem, remove_level, solve_adjoint
 from dolfinx_el.problems.flow.inputs import Input
 from dolfinx_el.problems.flow.momentum import Momentum
@@ -112,7 +112,16 @@ class Gradients:
         if control is momentum.data.rho:  # to which the kernel's terms are proportional
             work = momentum.subspace.comm.allreduce(momentum.kernel_terms() @ z.x.array)
             result += work / float(control)
+        for bc, sides in momentum.boundary.resisting():
+            if holds(bc.resistance, [control]) and anywhere(z.function_space.mesh.comm, len(sides)):
+                flux = z.function_space.flux_out(sides)
+                flows = total(momentum.subspace.comm, [flux @ momentum.u.x.array, flux @ z.x.array])
+                result += partials.of_number(flows.prod(), bc.resistance, control, sides)
         for field, z in zip(self._fields, self._z, strict=True):
+            if isinstance(field, ScalarTransport) and holds(field.scalar.capacity, [control]):
+                points, by_samples = field.by_capacity(z.x.array)
+                slopes = partials.in_cells(field.scalar.capacity, control, points)
+                result += partials.of_samples(by_samples, slopes, control)
             copies = [i.copy for i in field.inputs() if i.data is control and i.copy is not None]
             for variable in control, *copies:
                 result += partials.of_form(field.form, variable, z)

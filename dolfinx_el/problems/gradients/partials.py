@@ -100,6 +100,16 @@ class Partials:
         result.scatter_forward()
         return self._gather(control, result.array)
 
+    def of_number(
+        self, by_number: float, data: Data, control: Control, sides: IntArray
+    ) -> FloatArray:
+        """Do the same for data that is one number on all of some sides."""
+        slopes = self.on_sides(data, control, sides)
+        ones = np.ones(slopes.values.shape[:-1])
+        return self.of_samples(
+            by_number * ones / self._mesh.comm.allreduce(ones.size), slopes, control
+        )
+
     def space_of(self, control: Control) -> fem.FunctionSpace:
         """Return the space of a Function, or that of a Constant's w."""
         if isinstance(control, fem.Function):

@@ -1,6 +1,7 @@
 """One unknown field and its equation, M ∂x/∂t + N = load, for all test functions of a subspace.
 
-N is the sum of a UFL form, of forms for the C kernel in the cells, and of a penalty on the edges.
+N is the sum of a UFL form, of forms for the C kernel in the cells, of a penalty on the edges, and
+of a linear term of low rank.
 A *local* vector holds this rank's contributions to the carrier's DOFs, not yet summed over ranks.
 """
 
@@ -21,6 +22,7 @@ from dolfinx_el.snapshot import holds
 from dolfinx_el.solvers.assembly.cell_kernel import CellForm
 from dolfinx_el.solvers.assembly.compiler import quick_form
 from dolfinx_el.solvers.assembly.jump_penalty import JumpPenalty
+from dolfinx_el.solvers.assembly.low_rank import LowRank
 from dolfinx_el.spaces.subspace import Subspace
 
 
@@ -34,6 +36,8 @@ class Field(ABC):
 
     Attributes:
         shift: σ.
+        low_rank: The term of low rank, if any.
+        has_mass: Whether M is definite. If not it is zero, and x follows the others at once.
     """
 
     def __init__(
@@ -43,6 +47,8 @@ class Field(ABC):
         self.wind = wind
         self.penalty = penalty
         self.shift = fem.Constant(function.function_space.mesh, 0.0)
+        self.low_rank: LowRank | None = None
+        self.has_mass = True
         self.use_form(0)
 
     @property
@@ -81,8 +87,8 @@ class Field(ABC):
         """Raise ValueError if data that holds the unknowns is unusable at a solution."""
 
     @property
-    def penalty_scale(self) -> float:
-        """The factor of the penalty."""
+    def penalty_scale(self) -> FloatArray | float:
+        """The factor of the penalty: one number, or one at each of its points."""
         return 1.0
 
     @property
@@ -102,10 +108,12 @@ class Field(ABC):
         if isinstance(self.form, ufl.Form):
             self._compiled = self._compiled or quick_form(self.form)
             fem.assemble_vector(local, self._compiled)
+        if self.low_rank:
+            local += self.low_rank(self.function.x.array)
         return local
 
     def kernel_terms(self) -> FloatArray:
-        """Return the part of that which `form` does not hold."""
+        """Return the part of that which neither `form` nor `low_rank` holds."""
         x = self.function.x.array
         local = np.zeros_like(x)
         for term in self.in_cells(linearised=False):

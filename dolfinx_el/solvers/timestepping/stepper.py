@@ -168,7 +168,8 @@ class Stepper:
         if self._round_off is None or self._round_off[0] != length:
             self._round_off = length, _AMPLIFICATION * solver.round_off(x)
         norms = solver.equations.norms(solver.without_lift(error) if is_at_jump else error)
-        return norms * (norms > self._round_off[1])
+        has_mass = [field.has_mass for field in solver.equations.fields]  # the others follow these
+        return norms * (norms > self._round_off[1]) * has_mass
 
 
 def _failure(state: State, end: float, error: Exception) -> RuntimeError:
