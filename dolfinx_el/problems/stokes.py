@@ -200,7 +200,7 @@ class StokesProblem(Forces):
         else:
             p.x.array[:] = self._linear.pressure().x.array
             momentum.subspace = cast(DivergenceFreeSubspace, self._linear.subspaces[0])
-        residual = momentum.residual() - momentum.load()
+        residual = momentum.left_side() - momentum.load()
         self._solution = SteadySolution(self._results, residual, p.x.array)
         self._gradients.record_solution()
         return momentum.u.copy(), p.copy()

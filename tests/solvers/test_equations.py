@@ -78,7 +78,7 @@ def test_the_jacobian_is_exact_across_a_seam_and_ranks_and_on_every_boundary(
     equations.read(0.0, x)
     jacobian, dx = Jacobian(equations, x, shift), equations.expand(change)
 
-    after, before = (equations.residual(x + step * dx, shift) for step in (1e-7, -1e-7))
+    after, before = (equations.left_side(x + step * dx, shift) for step in (1e-7, -1e-7))
     expected = equations.reduce(after - before) / 2e-7
     matrix = JacobianMatrix(jacobian).assemble(jacobian)
     vector, product = matrix.createVecs()
@@ -92,7 +92,7 @@ def test_the_jacobian_is_exact_across_a_seam_and_ranks_and_on_every_boundary(
     works = mesh.comm.allreduce(np.array([transposed @ change, other @ product.array]))
     assert works[0] == pytest.approx(works[1], rel=1e-11)
 
-    with_mass = equations.residual(x, shift) - equations.residual(x)
+    with_mass = equations.left_side(x, shift) - equations.left_side(x)
     gaps, sizes = (
         equations.residual_norms(equations.reduce(local))
         for local in (with_mass - shift * equations.mass(x), with_mass)

@@ -160,7 +160,7 @@ class Parameter:
         try:
             for fraction in 0.3, 0.6:
                 self._read(np.interp(fraction, (0, 1), self._bounds), x)
-                parts = equations.residual(disturbed), equations.load(), equations.constrained(x)
+                parts = equations.left_side(disturbed), equations.load(), equations.constrained(x)
                 samples.append(np.concatenate([*parts, equations.mass(disturbed)]))
         finally:
             self._constant.value = present

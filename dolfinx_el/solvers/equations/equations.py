@@ -66,10 +66,10 @@ class Equations:
         for field in self.fields:
             field.require_usable()
 
-    def residual(self, x: FloatArray, shift: float = 0.0) -> FloatArray:
+    def left_side(self, x: FloatArray, shift: float = 0.0) -> FloatArray:
         """Return σ M x + N(x) as a local vector, or raise as `move_to` does."""
         self.move_to(x, shift)
-        return np.concatenate([field.residual() for field in self.fields])
+        return np.concatenate([field.left_side() for field in self.fields])
 
     def load(self) -> FloatArray:
         """Return the load, as a local vector."""

@@ -102,7 +102,7 @@ class Field(ABC):
         self._compiled: fem.Form | None = None
         self._blocks: dict[fem.Function, Block | None] = {}
 
-    def residual(self) -> FloatArray:
+    def left_side(self) -> FloatArray:
         """Return σ M x + N, as a local vector."""
         local = self.kernel_terms()
         if isinstance(self.form, ufl.Form):

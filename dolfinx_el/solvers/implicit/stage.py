@@ -78,7 +78,7 @@ class Stage:
 
     def left(self, x: FloatArray) -> FloatArray:
         """Return the terms that depend on x, as a local vector."""
-        return self.equations.residual(x, self.shift)
+        return self.equations.left_side(x, self.shift)
 
     def lift(self, x: FloatArray) -> FloatArray:
         """Return what some values lack to meet the conditions. It is not smooth."""

@@ -116,7 +116,7 @@ class RungeKutta:
             return None
         equations = step.solver.equations
         x = step.source.consistent(np.nextafter(step.start.t, np.inf), step.start.x)
-        return equations.residual(x) - equations.load()
+        return equations.left_side(x) - equations.load()
 
     def _solve_unguided(
         self,

@@ -27,7 +27,7 @@ def dense_eigenvalues(problem):
     J, M = [], []
     for unit in np.eye(sum(counts))[:, start : start + counts[comm.rank]]:
         v = equations.expand(unit * equations.row_weights)
-        change = (equations.residual(x + 1e-6 * v) - equations.residual(x - 1e-6 * v)) / 2e-6
+        change = (equations.left_side(x + 1e-6 * v) - equations.left_side(x - 1e-6 * v)) / 2e-6
         for matrix, local in (J, change), (M, equations.mass(v)):
             matrix.append(np.concatenate(comm.allgather(equations.reduce(local))))
     equations.move_to(x, 0.0)
