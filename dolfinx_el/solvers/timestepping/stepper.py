@@ -75,7 +75,8 @@ class Stepper:
         The shortest steps are those of backward Euler, whose stages do not overshoot a jump.
         """
         scheme = self._scheme_for(state, length, is_adaptive=False) if halvings else EULER_HALVES
-        accuracy = Accuracy(scheme.solve_tolerance, _SOLVE_FRACTION, state.scales)
+        tolerance = min(scheme.solve_tolerance, self._scheme.solve_tolerance)
+        accuracy = Accuracy(tolerance, _SOLVE_FRACTION, state.scales)
         try:
             self._solver.start_step()
             result = scheme.take(
