@@ -137,7 +137,8 @@ class NavierStokesProblem(Forces):
             momentum.boundary.require_unmoved()
             interpolate_from_any_mesh(guess, momentum.u, "The guess")
         if self.continuation:
-            residual = solve_by_continuation(self._solve_eased, "the viscosity")
+            eased = "the viscosity" + " and the diffusivities" * bool(self.scalars)
+            residual = solve_by_continuation(self._solve_eased, eased)
         else:
             residual = self._solve_eased(1.0)
         return self._record(residual)
@@ -177,7 +178,11 @@ class NavierStokesProblem(Forces):
         return Parameter(self._equations, parameter, bounds).critical(self.solve)
 
     def follow(
-        self, parameter: fem.Constant, bounds: Sequence[float], step: float, progress: bool = True
+        self,
+        parameter: fem.Constant,
+        bounds: Sequence[float],
+        step: float,
+        progress: bool | None = None,
     ) -> Iterator[tuple[fem.Function, fem.Function]]:
         """Yield the velocities and pressures along a branch of steady flows, around its folds.
 
@@ -190,7 +195,7 @@ class NavierStokesProblem(Forces):
             bounds: Its least and greatest values, (low, high).
             step: Its largest change from one flow to the next. It first rises, unless `step` is
                 negative or it starts at `high`.
-            progress: Whether rank 0 shows a progress bar.
+            progress: As in `UnsteadyNavierStokesProblem.run`.
         """
         varied = Parameter(self._equations, parameter, bounds)
         flows = varied.follow(step, progress, self.solve, self._accept)

@@ -8,7 +8,6 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from tqdm import tqdm
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.attributes import settable
@@ -23,6 +22,7 @@ from dolfinx_el.problems.flow.solution import Postprocessing, Solution
 from dolfinx_el.problems.flow.terms import TermsFunction
 from dolfinx_el.problems.forces.wall_loads import Forces
 from dolfinx_el.problems.scalars.scalar import Scalar, checked_scalars
+from dolfinx_el.progress import progress_bar
 from dolfinx_el.solvers.implicit.stages import StageSolver
 from dolfinx_el.solvers.petsc.options import Settings
 from dolfinx_el.solvers.projection import smooth_unit_flows
@@ -172,24 +172,22 @@ class UnsteadyNavierStokesProblem(Forces):
         """
         self._step(math.inf)
 
-    def run(self, until: float, progress: bool = True) -> Iterator[float]:
+    def run(self, until: float, progress: bool | None = None) -> Iterator[float]:
         """Step to the time `until` while iterated over, and yield the time after each step.
 
         Args:
             until: The final time. The last step is shortened to end there.
-            progress: Whether rank 0 shows a progress bar.
+            progress: Whether rank 0 shows a progress bar. By default it does in a terminal or a
+                notebook, and not in a log or under `mpiexec`.
         """
         if not self.t - 1e-9 * self.dt <= until < math.inf:
             raise ValueError(f"`until` must be a finite time from t = {self.t:g} on, not {until}.")
         steps = self._steps(until, progress)
         return Run(steps, f"run(until={until:g})", "t", "flow.run(...)", is_needed=until > self.t)
 
-    def _steps(self, until: float, progress: bool) -> Generator[float]:
-        hidden = not progress or self.V.mesh.comm.rank > 0
+    def _steps(self, until: float, progress: bool | None) -> Generator[float]:
         layout = "{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:.4g} [{elapsed}<{remaining}]"
-        with tqdm(
-            initial=self.t, total=until, disable=hidden, mininterval=1, bar_format=layout
-        ) as bar:
+        with progress_bar(self.V.mesh.comm, progress, layout, initial=self.t, total=until) as bar:
             while until - self.t > self._slack(until):
                 self._step(until)
                 bar.update(self.t - bar.n)

@@ -30,12 +30,18 @@ class FunctionSpace(fem.FunctionSpace):
     family: Family
     dofs: Exchange
     _triangulation: Triangulation
+    _has_moved = False
 
     def triangulation(self) -> Triangulation:
         """Return the mesh's arrays, made anew if its vertices have moved. Collective."""
         if self._triangulation.has_moved():
             self._triangulation = Triangulation(self.mesh)
+            self._has_moved = True
         return self._triangulation
+
+    def has_moved(self) -> bool:
+        """Return whether the mesh's vertices have moved since this space was made. Collective."""
+        return self._has_moved or self._triangulation.has_moved()
 
     @cached_property
     def cell_dofs(self) -> IntArray:

@@ -143,8 +143,8 @@ def test_an_old_solution_spares_newton_its_continuation(element):
     old, _ = coarse.solve()
     mesh = el.refine(coarse.V.mesh, coarse.error_indicators())
     with pytest.raises(RuntimeError, match="Newton"):
-        cavity(mesh, continuation=False, petsc_options={"snes_max_it": 3}).solve()
-    u, _ = cavity(mesh, continuation=False, petsc_options={"snes_max_it": 3}).solve(guess=old)
+        cavity(mesh, continuation=False, petsc_options={"snes_max_it": 6}).solve()
+    u, _ = cavity(mesh, continuation=False, petsc_options={"snes_max_it": 6}).solve(guess=old)
     assert distance(u, cavity(mesh).solve()[0]) < 1e-8
 
 

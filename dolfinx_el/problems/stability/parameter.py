@@ -6,12 +6,12 @@ from numbers import Real
 import numpy as np
 from dolfinx import fem
 from scipy.optimize import brentq
-from tqdm import tqdm
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.parallel import anywhere, is_same_everywhere
 from dolfinx_el.problems.flow.equations import FlowEquations
 from dolfinx_el.problems.stability.modes import rightmost
+from dolfinx_el.progress import progress_bar
 from dolfinx_el.solvers.implicit.stage import ConvergenceError
 from dolfinx_el.solvers.stability.branch import Branch
 
@@ -93,7 +93,11 @@ class Parameter:
         return root, eigenvalues[root]
 
     def follow(
-        self, step: float, progress: bool, solve: Callable[[], Flow], accept: Callable[[], Flow]
+        self,
+        step: float,
+        progress: bool | None,
+        solve: Callable[[], Flow],
+        accept: Callable[[], Flow],
     ) -> Generator[Flow]:
         """Check the arguments at once, and return the flows along the branch.
 
@@ -122,12 +126,15 @@ class Parameter:
         )
 
     def _flows(
-        self, branch: Branch, progress: bool, solve: Callable[[], Flow], accept: Callable[[], Flow]
+        self,
+        branch: Branch,
+        progress: bool | None,
+        solve: Callable[[], Flow],
+        accept: Callable[[], Flow],
     ) -> Generator[Flow]:
         low, high = self._bounds
-        hidden = not progress or self._equations.comm.rank > 0
         layout = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}]"
-        with tqdm(total=1, disable=hidden, mininterval=1, bar_format=layout) as bar:
+        with progress_bar(self._equations.comm, progress, layout, total=1) as bar:
 
             def show(x: FloatArray, value: float) -> Flow:
                 self._read(value, x)

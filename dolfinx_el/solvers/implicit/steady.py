@@ -81,6 +81,9 @@ def _solve(newton: Newton) -> FloatArray:
     try:
         x, residual = newton.solve(Stage(equations), x)
         x = equations.constrained(x)  # to clear the round-off that the steps have left
+    except ConvergenceError as error:
+        names = " and ".join(repr(field.function.name) for field in equations.fields)
+        raise ConvergenceError(f"The solve for {names} failed. {error}") from error
     finally:
         equations.assign(x)
     return equations.split(residual)[0]

@@ -56,7 +56,8 @@ def test_forces_just_after_a_restart_are_those_of_the_first_run(scheme, folder):
     list(first.run(0.2, progress=False))
     el.write_checkpoint(folder / "flow", first)
     el.read_checkpoint(folder / "flow", second)
-    assert loads(second) == pytest.approx(loads(first), abs=1e-5)
+    size = np.abs(loads(first)).max()  # of which a solve of BDF2 may leave 1e-5
+    assert loads(second) == pytest.approx(loads(first), abs=1e-5 * size)
 
 
 @pytest.mark.parametrize(("seed", "partition"), list(enumerate(meshes.PARTITIONS)))

@@ -1,5 +1,6 @@
 """Navier–Stokes flow in time: schemes, adaptive steps, the kept factorisation and restarts."""
 
+import sys
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -500,9 +501,33 @@ def test_time_step_must_be_positive(dt):
         el.UnsteadyNavierStokesProblem(meshes.square(2), nu=1, dt=dt)
 
 
-def test_progress_bar_shows_on_the_first_rank(capsys):
-    list(moving_vortex(meshes.square(2), 0.1).run(0.2))
-    assert ("t = 0.2 of 0.2" in capsys.readouterr().err) == (MPI.COMM_WORLD.rank == 0)
+@pytest.mark.parametrize("is_terminal", [False, True])
+@pytest.mark.parametrize("progress", [None, False, True])
+def test_progress_bar_shows_on_the_first_rank(progress, is_terminal, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    list(moving_vortex(meshes.square(2), 0.1).run(0.2, progress))
+    is_shown = (is_terminal if progress is None else progress) and MPI.COMM_WORLD.rank == 0
+    assert ("t = 0.2 of 0.2" in capsys.readouterr().err) == is_shown
+
+
+@pytest.mark.parametrize("wrap", [lambda u: u, lambda u: 2 * u])
+def test_a_velocity_is_not_carried_across_a_movement_of_its_mesh(wrap):
+    mesh = meshes.square(2)
+    flow = moving_vortex(mesh, 0.1)
+    mesh.geometry.x[:, 0] *= 1.1
+    for _ in range(2):
+        with pytest.raises(ValueError, match="Moving meshes are not supported"):
+            el.UnsteadyNavierStokesProblem(mesh, nu=1, dt=0.1, u0=wrap(flow.u))
+        flow.V.triangulation()  # as `evaluate` and others do
+
+
+def test_a_scalar_that_fails_is_named():
+    mesh = meshes.square(2)
+    T = el.Scalar(mesh, 1.0, values=[(everywhere, 0.0)], name="heat")
+    T.source = 100 * ufl.exp(T)  # far beyond Bratu's fold
+    with pytest.raises(RuntimeError, match=r"the diffusivities.*The solve for 'heat' failed"):
+        el.NavierStokesProblem(mesh, nu=1.0, scalars=[T]).solve()
 
 
 def test_failed_step_leaves_the_flow_as_it_was():
