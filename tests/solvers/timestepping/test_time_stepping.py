@@ -551,8 +551,11 @@ def test_resumed_run_equals_an_unbroken_one(folder, scheme, options):
     el.read_checkpoint(folder / "flow.checkpoint", resumed)
     ours, theirs = ([*probe(run), *finish(run, 0.6), *probe(run)] for run in (resumed, flow))
     assert ours[:3] == pytest.approx(theirs[:3], rel=1e-10)
-    # Each run has its own LU, so they agree only as far as their solves do.
-    assert ours == pytest.approx(theirs, abs=options.get("tolerance", 1e-4) / 10)
+    # Each run has its own LU, so they agree only as far as their solves do. The pressure and the
+    # force, which come last, hold that error over the step's length.
+    solves = options.get("tolerance", 1e-4) / 10
+    assert ours[:-3] == pytest.approx(theirs[:-3], abs=solves)
+    assert ours[-3:] == pytest.approx(theirs[-3:], abs=solves / 0.05)
 
 
 @pytest.mark.parametrize("owners", ["scattered", "idle first rank"])
