@@ -120,6 +120,8 @@ class StokesProblem(Forces):
         u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         drag, push = flow.terms.split() if flow.terms else (0, 0)
         a, L = fluid.rho * fluid.diffusion(u, v) + drag, flow.forcing.work(v) + push
+        if flow.forcing.slip:
+            L += flow.forcing.slip.work(v)
         if fluid.acts_on_openings:
             a += fluid.rho * fluid.on_openings(u, v)
         has_drag = isinstance(drag, ufl.Form)

@@ -70,9 +70,13 @@ class Load:
 
     def add_on_sides(self, sampler: Sampler, sides: IntArray) -> None:
         """Add a load per unit length."""
+        self.add_values_on_sides(sampler.on_sides(sides), sides)
+
+    def add_values_on_sides(self, values: FloatArray, sides: IntArray) -> None:
+        """Add one by its values at the sides' Gauss points."""
         triangulation = self._triangulation
         points = triangulation.reference_points(sides)
-        forces = sampler.on_sides(sides) * triangulation.line_weights(sides)
+        forces = values * triangulation.line_weights(sides)
         forces = forces.reshape(*self._shape, points.size // 2)
         self.add_at_points(forces, cell_of(sides).repeat(points.shape[1]), points.reshape(-1, 2))
 

@@ -55,6 +55,8 @@ class Case:
     tolerance: float | None
     method: str
     partition: str
+    resistance: float = 0.0  # at each Pressure
+    capacity: float = 1.0
 
     @classmethod
     def draw(cls, forms, seed):
@@ -240,7 +242,12 @@ class Flow:
             return self.stress * (given + self._level + self._gradient * potential(x / length))
 
         if kind == "pressure":
-            return el.Pressure(where, pressure)
+            resistance = self.case.resistance * self.stress / (self.units.speed * length)
+            return (
+                el.Pressure(where, pressure, resistance)
+                if resistance
+                else el.Pressure(where, pressure)
+            )
         if kind == "outflow" and not (self._gradient or self._level):
             return el.Traction(where)
         x, n = ufl.SpatialCoordinate(self.mesh) / self.constant(length), ufl.FacetNormal(self.mesh)
@@ -260,6 +267,7 @@ class Flow:
             source=self.source,
             initial=lambda x: zero + temperature * (1 - x[1] / length),
             degree=self.case.forms.scalar,
+            capacity=self.case.capacity,
         )
         T.fluxes = [
             (

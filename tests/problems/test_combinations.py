@@ -29,8 +29,16 @@ SMALL_AND_FAST = Units(length=2e-3, speed=30.0, density=800.0, temperature=1e-5)
 WITHOUT_PRESSURE = ("u", "T", "heat", "gradient")
 
 
+PIPED = replace(
+    Case.draw(STRAIGHT, 8),
+    sides={"left": "inlet", "right": "pressure", "bottom": "slip", "top": "pressure"},
+    resistance=3.0,
+    capacity=2.5,
+)
+
+
 def each(seeds):
-    cases = [Case.draw(forms, seed) for forms in seeds for seed in seeds[forms]]
+    cases = [PIPED, *(Case.draw(forms, seed) for forms in seeds for seed in seeds[forms])]
     return pytest.mark.parametrize("case", cases, ids=lambda c: f"{c.forms.element}-{c.seed}")
 
 
@@ -96,6 +104,25 @@ def test_a_steady_flow_balances_and_depends_on_nothing_that_it_should_not(case):
     if case.forms.inertia:
         assert jacobian_misfit(other) < 1e-6
         assert_same(flow.unsteady(u0=flow.u, pace=0.0).step(4), results)  # it stays steady
+
+
+def test_eigenvalues_depend_on_neither_the_units_nor_a_gradient_nor_the_ranks():
+    flows = Flow(PIPED), Flow(PIPED, MPI.COMM_SELF, SMALL_AND_FAST), Flow(PIPED, gradient=50.0)
+    first, *others = (flow.steady().problem.eigenvalues(2)[0] * flow.period for flow in flows)
+    for values in others:
+        assert values == pytest.approx(first, rel=1e-6)
+
+
+def test_a_gradient_matches_differences_of_whole_solves():
+    def goal(u, p):
+        return (dot(u, u) * flow.T + p) * ufl.dx(degree=4)
+
+    flow, sums = Flow(PIPED).steady(), []
+    (slope,) = flow.problem.gradient(goal, [flow.porosity])
+    for flow.porosity.value in 2 + 1e-3, 2 - 1e-3:
+        form = fem.form(goal(*flow.problem.solve()))
+        sums.append(flow.mesh.comm.allreduce(fem.assemble_scalar(form)))
+    assert slope == pytest.approx((sums[0] - sums[1]) / 2e-3, rel=1e-5)
 
 
 @each(IN_TIME)

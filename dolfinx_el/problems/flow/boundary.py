@@ -212,11 +212,15 @@ class Boundary:
         degree = 2 * len(ref.EDGE_WEIGHTS) - 1
         return ufl.ds(1, domain=self.triangulation.mesh, subdomain_data=tags, degree=degree)
 
+    def slips(self) -> BoolArray:
+        """Return which boundary sides are slip walls."""
+        given = Constraints.on(self.triangulation.boundary, dirichlet_among(self.essential))
+        return given.normal & ~given.held
+
     def has_curved_slip_wall(self) -> bool:
         """Return whether a slip wall is curved, or is a polygon that stands for a curve."""
         triangulation, bcs = self.triangulation, dirichlet_among(self.essential)
-        given = Constraints.on(triangulation.boundary, bcs)
-        if not anywhere(triangulation.comm, slips := given.normal & ~given.held):
+        if not anywhere(triangulation.comm, slips := self.slips()):
             return False
         starts, ends = Curves.of(triangulation, bcs).tangents[slips].swapaxes(0, 1)
         turns = np.linalg.norm(ends - starts, axis=1)

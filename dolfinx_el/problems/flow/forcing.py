@@ -9,8 +9,10 @@ from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.parallel import anywhere
 from dolfinx_el.problems.conditions import Pressure
 from dolfinx_el.problems.flow.boundary import Boundary
+from dolfinx_el.problems.flow.slip_work import SlipWork
 from dolfinx_el.snapshot import Snapshot, holds, may_differ
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace
@@ -35,6 +37,7 @@ class Forcing:
         vector: Their work, as a local vector.
         on_sides: The values of those that are tractions, shape (2, boundary sides, points).
         implicit: Each of the other loads as UFL, with the measure on which it acts.
+        slip: What the body force's work needs at slip walls, if there are any.
         implicit_data: Those as the user gave them, with None for the rest.
     """
 
@@ -51,6 +54,9 @@ class Forcing:
         self._unknowns = unknowns
         self.load = Load(space, quadrature_degree)
         self.vector = np.zeros(space.dofs.size)
+        self.slip: SlipWork | None = None
+        if anywhere(space.mesh.comm, slips := boundary.slips()):
+            self.slip = SlipWork(space, boundary.triangulation.boundary[slips], quadrature_degree)
         self.on_sides = np.zeros((2, len(boundary.triangulation.boundary), len(ref.EDGE_WEIGHTS)))
         self.implicit: list[tuple[Expr, ufl.Measure]] = []
         self.implicit_data: list[Data | None] = []
@@ -76,6 +82,8 @@ class Forcing:
         if self._body and is_implicit:
             self.implicit.append((self._body.data, ufl.dx(degree=self.load.degree_for(self._body))))
         self.load.reset(None if is_implicit else self._body)
+        if self.slip:
+            self.slip.update(self.load, self._body if is_implicit else None)
         for traction, sides in self._boundary.given_tractions(t):
             if holds(traction.data, self._unknowns):
                 self.implicit.append((traction.as_ufl(), self._boundary.ds(sides)))
@@ -84,11 +92,15 @@ class Forcing:
                 self.load.add_on_sides(traction, sides)
                 self.on_sides[:, triangulation.select(sides)] = traction.on_sides(sides)
         self.vector = self.load.on_velocities()
+        if self.slip:
+            self.vector += self.slip.vector
         self._as_read = Snapshot(data, without=self._unknowns)
 
     def tractions(self) -> FloatArray:
-        """Return `on_sides` with the tractions that hold an unknown, at its present values."""
+        """Return `on_sides` with the tractions that hold an unknown, and with those of `slip`."""
         values = self.on_sides.copy()
+        if self.slip:
+            values[:, self._boundary.slips()] += self.slip.tractions()
         for traction, sides in self._implicit_tractions:
             values[:, self._boundary.triangulation.select(sides)] = traction.on_sides(sides)
         return values

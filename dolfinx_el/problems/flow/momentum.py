@@ -117,6 +117,7 @@ class Momentum(Field):
             if self._viscosity is None:  # or else the fault may lie only in the present guess
                 raise
         self.forcing.update(self.data.f, t)
+        self.mapped = self.forcing.slip.implicit if self.forcing.slip else None
         self._read_low_rank(t)
         parts = self.fluid.forms, self._viscosity, self.forcing.implicit_data
         if not (self._form_data and self._form_data.is_made_of(parts)):

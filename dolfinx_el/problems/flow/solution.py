@@ -76,7 +76,8 @@ class Solution:
         self._resistance_pressures = momentum.resistance_pressures()
         fields = self.u, self.p, self._own_pressure
         properties = fluid.rho, fluid.nu, fluid.profile
-        self.data = Snapshot(fields, properties, momentum.form, self.forcing.on_sides)
+        tractions = self.forcing.on_sides, self.forcing.slip and self.forcing.slip.on_sides
+        self.data = Snapshot(fields, properties, momentum.form, tractions)
         round_off.require_above_noise(self, "the pressure", round_off.PRESSURE)
 
     @property

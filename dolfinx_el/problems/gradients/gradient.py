@@ -109,6 +109,10 @@ class Gradients:
         v = ufl.TestFunction(z.function_space)
         loads = momentum.forcing.work_that_holds(control, momentum.data.f, v)
         result -= partials.of_form(loads, control, z)
+        if (slip := momentum.forcing.slip) and holds(momentum.data.f, [control]):
+            self._lift.x.array[:] = slip.lift.matrix @ z.x.array
+            force = momentum.boundary.sample(momentum.data.f, None, "The force f")
+            result += partials.of_form(slip.work_of(force, v), control, self._lift)
         if control is momentum.data.rho:  # to which the kernel's terms are proportional
             work = momentum.subspace.comm.allreduce(momentum.kernel_terms() @ z.x.array)
             result += work / float(control)
@@ -131,6 +135,11 @@ class Gradients:
     def _z(self) -> list[fem.Function]:
         """The adjoint solution of each field."""
         return [fem.Function(field.function.function_space) for field in self._fields]
+
+    @cached_property
+    def _lift(self) -> fem.Function:
+        """The lift of the adjoint velocity at slip walls."""
+        return fem.Function(self._momentum.u.function_space)
 
     def _inputs(self) -> list[Input]:
         return [piece for field in self._fields for piece in field.inputs()]

@@ -29,6 +29,7 @@ from dolfinx_el.solvers.assembly.compiler import with_common_tags, with_fixed_de
 from dolfinx_el.solvers.assembly.reduced import assemble_carrier_vector, compile_form
 from dolfinx_el.spaces.data import Sampler
 from dolfinx_el.spaces.joined import dirichlet_among
+from dolfinx_el.spaces.load import Load
 
 
 def shape_derivative(flow: SteadySolution, goal: Goal, system: Subsystem) -> fem.Function:
@@ -54,6 +55,7 @@ def shape_derivative(flow: SteadySolution, goal: Goal, system: Subsystem) -> fem
     gradient.add_form(work)
     add_upwind_term(flow.momentum, -z.x.array, gradient)
     _add_data_in_cells(flow, z, work, gradient)
+    _add_slip_work(flow, z, gradient)
 
     constraints = MovingConstraints(subspace, gradient, [(dual, u), (-flow.reaction(), z)])
     parts = [constraints.on_boundary, _tractions(flow, z, gradient)]
@@ -98,18 +100,39 @@ def _add_data_in_cells(
     flow: SteadySolution, z: fem.Function, work: ufl.Form, gradient: ShapeGradient
 ) -> None:
     """Add the change of the force and the viscosity at the points where they are sampled."""
-    fluid, load = flow.fluid, flow.forcing.load
-    cells = flow.subspace.triangulation.size
-    if not flow.f.is_uniform:
-        points, weights = load.quadrature
-        by_density = fem.Function(load.density.function_space)
-        by_density.x.array[:] = _derivative(work, load.density)
-        moments = (ref.orthonormal(by_density.ufl_element().degree, points) * weights).T
-        gradient.add_data(flow.f, points, moments, legendre_field(by_density, cells))
+    fluid = flow.fluid
+    _add_force(flow.f, flow.forcing.load, work, gradient)
     if isinstance(fluid.profile, fem.Function):
         by_value = -by_viscosity_samples(flow.momentum, z, Partials(z.function_space.mesh))
         points = fluid.profile.function_space.element.interpolation_points
         gradient.add_data(flow.nu, points, np.eye(len(points)), by_value)
+
+
+def _add_force(f: Sampler, load: Load, work: ufl.Form, gradient: ShapeGradient) -> None:
+    """Add the change of a force at its points, given a form that holds its load's density."""
+    if not f.is_uniform:
+        points, weights = load.quadrature
+        by_density = fem.Function(load.density.function_space)
+        by_density.x.array[:] = _derivative(work, load.density)
+        moments = (ref.orthonormal(by_density.ufl_element().degree, points) * weights).T
+        gradient.add_data(f, points, moments, legendre_field(by_density, f.triangulation.size))
+
+
+def _add_slip_work(flow: SteadySolution, z: fem.Function, gradient: ShapeGradient) -> None:
+    """Add the change of the force's work on the lift of z, whose DOFs no movement changes."""
+    slip, space = flow.forcing.slip, z.function_space
+    if slip is None or flow.momentum.data.f is None:
+        return
+    w = fem.Function(space)
+    w.x.array[:] = slip.lift.matrix @ z.x.array
+    if slip.implicit:
+        gradient.add_form(-slip.work_of(flow.f, w))
+    else:
+        load = Load(space, flow.forcing.load.quadrature_degree)
+        load.reset(flow.f)
+        work = with_fixed_degrees(-ufl.inner(load.density, w) * ufl.dx)
+        gradient.add_form(work)
+        _add_force(flow.f, load, work, gradient)
 
 
 def _add_data_on_boundary(

@@ -23,6 +23,7 @@ from dolfinx_el.solvers.assembly.cell_kernel import CellForm
 from dolfinx_el.solvers.assembly.compiler import quick_form
 from dolfinx_el.solvers.assembly.jump_penalty import JumpPenalty
 from dolfinx_el.solvers.assembly.low_rank import LowRank
+from dolfinx_el.solvers.equations.mapped_form import MappedForm
 from dolfinx_el.spaces.subspace import Subspace
 
 
@@ -37,6 +38,7 @@ class Field(ABC):
     Attributes:
         shift: σ.
         low_rank: The term of low rank, if any.
+        mapped: The term with another test function, if any. `form` holds the same unknowns.
         has_mass: Whether M is definite. If not it is zero, and x follows the others at once.
     """
 
@@ -48,6 +50,7 @@ class Field(ABC):
         self.penalty = penalty
         self.shift = fem.Constant(function.function_space.mesh, 0.0)
         self.low_rank: LowRank | None = None
+        self.mapped: MappedForm | None = None
         self.has_mass = True
         self.use_form(0)
 
@@ -110,10 +113,12 @@ class Field(ABC):
             fem.assemble_vector(local, self._compiled)
         if self.low_rank:
             local += self.low_rank(self.function.x.array)
+        if self.mapped:
+            local += self.mapped()
         return local
 
     def kernel_terms(self) -> FloatArray:
-        """Return the part of that which neither `form` nor `low_rank` holds."""
+        """Return the part of that which is not in `form`, `low_rank` or `mapped`."""
         x = self.function.x.array
         local = np.zeros_like(x)
         for term in self.in_cells(linearised=False):

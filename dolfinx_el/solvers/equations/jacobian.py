@@ -45,6 +45,12 @@ class Jacobian:
         self._data = Snapshot([block.form for block in self.blocks.values()])
         self._in_cells = [field.in_cells(linearised=True) for field in fields]
         self.low_rank = [field.low_rank.frozen() if field.low_rank else None for field in fields]
+        self._mapped = {
+            (i, j): matrix
+            for i, j in self.blocks
+            if (term := fields[i].mapped)
+            and (matrix := term.derivative(fields[j].function)) is not None
+        }
         self._on_edges: dict[int, tuple[JumpPenalty, Slopes]] = {}
         for i, field in enumerate(fields):
             if edges and field.penalty:
@@ -83,13 +89,18 @@ class Jacobian:
             in_cells = term.matrices(self.equations.fields[i].subspace.used_dofs, in_cells)
         low_rank = self.low_rank[i] if i == j else None
         with self._data.restored():
-            return block.assemble(in_cells, self._entries_on_edges(i, j), low_rank)
+            return block.assemble(in_cells, self._further_entries(i, j), low_rank)
 
-    def _entries_on_edges(self, i: int, j: int) -> Iterator[DenseBlocks]:
+    def _further_entries(self, i: int, j: int) -> Iterator[DenseBlocks]:
+        """Yield those of the mapped term, and of the penalty."""
+        rows, columns = (global_numbers(self.equations.fields[k].subspace) for k in (i, j))
+        if (i, j) in self._mapped and self._mapped[i, j].nnz:
+            entries = self._mapped[i, j].tocoo()
+            row, column = rows[entries.row, None], columns[entries.col, None]
+            yield DenseBlocks(row, column, entries.data[:, None, None])
         if i not in self._on_edges:
             return
         penalty, slopes = self._on_edges[i]
-        rows, columns = (global_numbers(self.equations.fields[k].subspace) for k in (i, j))
         if i == j:
             yield from penalty.trace.penalty_matrix(slopes.by_jump, rows)
         if j == 0 and self._has_wind:
@@ -103,6 +114,11 @@ class Jacobian:
             for (i, j), block in self.blocks.items():
                 source, target = (i, j) if transposed else (j, i)
                 block.add_action(given[source], rows[target], transposed)
+        for (i, j), matrix in self._mapped.items():
+            if transposed:
+                rows[j] += given[i] @ matrix
+            else:
+                rows[i] += matrix @ given[j]
         for terms, part, row in zip(self._in_cells, given, rows, strict=True):
             for term in terms:
                 (term.transposed() if transposed else term)(part, row)

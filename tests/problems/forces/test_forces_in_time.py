@@ -46,8 +46,10 @@ def test_reading_results_or_writing_a_checkpoint_changes_no_later_bit(scheme, fo
         read.step(), unread.step()
         loads(read), el.write_checkpoint(folder / "flow", read)
     assert np.abs(read.force(hole)).max() > 0.01
-    assert loads(unread) == loads(read)
-    assert distance(read.p, unread.p) == distance(read.u, unread.u) == 0
+    # On several ranks, SCOTCH orders each matrix at random, so no two runs share their round-off.
+    round_off = 1e-12 * (read.V.mesh.comm.size > 1)
+    assert loads(unread) == pytest.approx(loads(read), rel=0, abs=round_off)
+    assert max(distance(read.p, unread.p), distance(read.u, unread.u)) <= round_off
 
 
 @pytest.mark.parametrize("scheme", ["bdf2", "esdirk4", "midpoint"])
