@@ -73,6 +73,6 @@ __all__ = [
     "write_checkpoint",
 ]
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 guard_dolfinx_problems()

@@ -64,6 +64,15 @@ class NavierStokesProblem(Forces):
         scalars: Temperatures or concentrations, which are solved for together with the flow, from
             their present values. Continuation raises their diffusivities with the viscosity.
         inertia: False leaves out u·∇u, for Stokes flow with scalars or nonlinear terms.
+
+    Example:
+        >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+        >>> lid = el.Velocity(lambda x: np.isclose(x[1], 1), (1, 0))
+        >>> problem = el.NavierStokesProblem(mesh, nu=0.01, bcs=[lid], element="E3")
+        >>> u, p = problem.solve()
+        >>> values, modes = problem.eigenvalues(1)
+        >>> bool(values[0].real < 0)  # so the flow is stable
+        True
     """
 
     def __init__(

@@ -78,6 +78,12 @@ class StokesProblem(Forces):
     Attributes:
         V: The velocity space.
         f: Like `nu`, `rho` and the conditions' values, it is read anew at each solve.
+
+    Example:
+        >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+        >>> u, p = el.StokesProblem(mesh, f=(0, -9.81)).solve()
+        >>> bool(el.norm(u) < 1e-12)  # the pressure bears the weight
+        True
     """
 
     def __init__(

@@ -65,6 +65,13 @@ class UnsteadyNavierStokesProblem(Forces):
         p: The pressure at that time, from the first step on. Each step overwrites it.
         t: The current time.
         dt: The next time step, which may be changed between steps.
+
+    Example:
+        >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+        >>> lid = el.Velocity(lambda x: np.isclose(x[1], 1), (1, 0))
+        >>> flow = el.UnsteadyNavierStokesProblem(mesh, nu=0.01, dt=0.25, bcs=[lid])
+        >>> list(flow.run(until=1, progress=False))
+        [0.25, 0.5, 0.75, 1.0]
     """
 
     def __init__(
@@ -182,7 +189,7 @@ class UnsteadyNavierStokesProblem(Forces):
         """
         if not self.t - 1e-9 * self.dt <= until < math.inf:
             raise ValueError(f"`until` must be a finite time from t = {self.t:g} on, not {until}.")
-        steps = self._steps(until, progress)
+        steps = self._steps(float(until), progress)
         return Run(steps, f"run(until={until:g})", "t", "flow.run(...)", is_needed=until > self.t)
 
     def _steps(self, until: float, progress: bool | None) -> Generator[float]:

@@ -55,6 +55,12 @@ def evaluate(u: Expr, points: npt.ArrayLike, *, outside: npt.ArrayLike | None = 
 
     Returns:
         Shape (n, *value shape), without the first axis for a single point.
+
+    Example:
+        >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+        >>> u = el.interpolate(lambda x: (x[1], -x[0]), el.functionspace(mesh))
+        >>> el.evaluate(u, [(0.25, 0.5), (1, 1)]).round(6).tolist()
+        [[0.5, -0.25], [1.0, -1.0]]
     """
     mesh = mesh_of(u)
     comm = mesh.comm

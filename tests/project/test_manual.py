@@ -1,6 +1,7 @@
 """Each page's code runs as a reader would run it: pasted into a new script, without a warning."""
 
 import ast
+import doctest
 import inspect
 import os
 import subprocess
@@ -8,6 +9,8 @@ import sys
 
 from mpi4py import MPI
 
+import dolfinx
+import numpy as np
 import pytest
 from pages import python_blocks
 from paths import ROOT
@@ -47,6 +50,15 @@ def test_page_that_handles_shared_files_or_local_arrays_runs_in_parallel(name):
     variables = {}
     exec(compile(script(ROOT / f"docs/{name}.md"), name, "exec"), variables)
     variables.clear()  # All ranks free their problems together: see conftest.py.
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in el.__all__ if ">>>" in getattr(el, name).__doc__]
+)
+def test_the_example_in_a_docstring_gives_what_it_shows(name):
+    names = {"dolfinx": dolfinx, "el": el, "MPI": MPI, "np": np}
+    example = doctest.DocTestParser().get_doctest(getattr(el, name).__doc__, names, name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
 
 
 @pytest.mark.serial

@@ -45,6 +45,14 @@ class Scalar(fem.Function):
         capacity: c, such as ρcₚ for a temperature. It may vary in space, but not in time.
         terms: Gives further terms of the left side from T, its test function and the velocity, as
             in `lambda T, s, u: -dot(u, u) * s * dx`. A factor of ∇s counts as diffusion.
+
+    Example:
+        >>> mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+        >>> hot, cold = (lambda x: np.isclose(x[0], 0)), (lambda x: np.isclose(x[0], 1))
+        >>> T = el.Scalar(mesh, diffusivity=2.0, values=[(hot, 1.0), (cold, 0.0)])
+        >>> u, p = el.NavierStokesProblem(mesh, nu=1.0, scalars=[T]).solve()
+        >>> print(f"{T.flux(cold):.6f}")
+        2.000000
     """
 
     def __new__(cls, *_: object, **__: object) -> "Scalar":

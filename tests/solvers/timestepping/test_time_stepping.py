@@ -644,7 +644,7 @@ def test_kept_checkpoints_of_a_run_still_resume(name):
         assert distance(fresh.u, resumed.u) < 5e-3
 
 
-def warm_vortex():
+def warm_vortex(scheme="bdf2"):
     mesh = meshes.plain_square(2)
     T = el.Scalar(mesh, 0.1, values=[(left, 1.0)], initial=lambda x: 1 - x[0])
     options = {
@@ -652,13 +652,14 @@ def warm_vortex():
         "scalars": [T],
         "terms": lambda u, v: u[0] * v[1] * ufl.dx,
     }
-    return moving_vortex(mesh, 0.05, element="E3", **options), T
+    return moving_vortex(mesh, 0.05, element="E3", scheme=scheme, **options), T
 
 
-def test_kept_checkpoint_with_a_scalar_still_resumes():
-    """Release 0.3 wrote the file, from `warm_vortex` at t = 0.2. It must never be written anew."""
-    (fresh, T), (resumed, resumed_T) = warm_vortex(), warm_vortex()
-    el.read_checkpoint(DATA / "warm_vortex.checkpoint", resumed)
+@pytest.mark.parametrize(("name", "scheme"), [("warm_vortex", "bdf2"), ("release_0_4", "esdirk4")])
+def test_kept_checkpoint_with_a_scalar_still_resumes(name, scheme):
+    """Releases 0.3 and 0.4 wrote these, from `warm_vortex` at t = 0.2. Never write them anew."""
+    (fresh, T), (resumed, resumed_T) = warm_vortex(scheme), warm_vortex(scheme)
+    el.read_checkpoint(DATA / f"{name}.checkpoint", resumed)
     assert resumed.t == 0.2
     for until, steps in (0.2, [4, 0]), (0.3, [2, 2]):
         assert [len(finish(flow, until)) for flow in (fresh, resumed)] == steps
