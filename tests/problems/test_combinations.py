@@ -3,6 +3,7 @@
 To explore, add forms and seeds to `STEADY` and `IN_TIME`. Compiling new forms is the main cost.
 """
 
+import gc
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -172,3 +173,13 @@ class TestEveryScheme:
         monkeypatch.setattr(stepper.SCHEMES[case.scheme], "solve_tolerance", 1e-12)
         for flow, results in zip(history(), loose, strict=True):
             assert_same(flow, results, ("u", "T"), tolerance=max(solves_error(case), 1e-7))
+
+
+def test_a_loop_over_many_small_problems_runs_out_of_communicators_on_no_rank():
+    """A scalar whose flux holds itself is a reference cycle, which only the collector frees."""
+    gc.disable()
+    try:
+        times = [Flow(PIPED).unsteady().step(1).problem.t for _ in range(25)]
+    finally:
+        gc.enable()
+    assert times == [0.02] * 25

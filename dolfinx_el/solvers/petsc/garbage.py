@@ -5,7 +5,8 @@ different ranks. So petsc4py only sets them aside, with their communicator, and 
 own. Each new problem clears out what earlier ones left on communicators of the same ranks.
 
 UFL's algorithms also leave reference cycles that hold whole meshes. Python's collector goes by the
-number of objects, not their size, and would let hundreds pile up. So it is run by the cells.
+number of objects, not their size, and would let hundreds pile up. So it is run by the cells. It
+is also run if many problems linger, since each may hold a hundred of MPICH's 2,048 communicators.
 """
 
 import ctypes
@@ -23,6 +24,7 @@ from dolfinx_el.parallel import same_ranks, total
 _watched: list[tuple[weakref.ref, PETSc.Vec]] = []
 _uncollected: list[float] = []  # the cells per rank of each problem since the collector last ran
 _MANY_CELLS = 50_000
+_MANY_PROBLEMS = 6
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
 _MANY_DOFS = 200_000
 
@@ -30,12 +32,12 @@ _MANY_DOFS = 200_000
 def collect_and_watch(owner: object, mesh: Mesh) -> None:
     """Free what earlier owners left behind, and note a new one. Collective."""
     comm = mesh.comm
-    if sum(_uncollected) > _MANY_CELLS:
+    ours = [entry for entry in _watched if same_ranks(comm, entry[1].getComm().tompi4py())]
+    if sum(_uncollected) > _MANY_CELLS or min(len(_uncollected), len(ours)) > _MANY_PROBLEMS:
         gc.collect()
         _uncollected.clear()
     _uncollected.append(mesh.topology.index_map(mesh.topology.dim).size_global / comm.size)
 
-    ours = [entry for entry in _watched if same_ranks(comm, entry[1].getComm().tompi4py())]
     dropped = total(comm, [int(earlier() is None) for earlier, _ in ours] + [0], MPI.MIN)
     for entry, everywhere in zip(ours, dropped, strict=False):
         if everywhere:
