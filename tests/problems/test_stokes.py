@@ -243,7 +243,8 @@ def test_dropped_problems_free_their_meshes(monkeypatch):
         gc.enable()
 
 
-def test_dropped_problems_free_their_communicators():
+def test_dropped_problems_free_their_communicators(monkeypatch):
+    monkeypatch.setattr(garbage, "_watched", [])  # without what other tests have left
     for _ in range(12):
         el.StokesProblem(meshes.plain_square(3), (0.0, 1.0)).solve()
     alive = sum(owner() is not None for owner, _ in garbage._watched)

@@ -176,14 +176,8 @@ def test_a_disc_anywhere_gets_no_spin_and_refuses_a_torque(kind, unit):
 
 
 def test_gravity_is_no_torque_on_an_uneven_ring():
-    """The flow that it drives comes from the polygon's slopes, as beside any curved slip wall."""
-    speeds = []
-    for n in 3, 6:
-        problem = el.StokesProblem(
-            meshes.annulus(n, uneven=0.3), (0, -1), bcs=[el.Slip(everywhere)]
-        )
-        speeds.append(error(problem.solve()[0]))
-    assert rate(*speeds) > 1.8
+    mesh = meshes.annulus(3, uneven=0.3)
+    assert error(el.StokesProblem(mesh, (0, -1), bcs=[el.Slip(everywhere)]).solve()[0]) < 1e-14
 
 
 def test_a_mantle_in_a_ring_convects_without_spinning():
@@ -200,6 +194,6 @@ def test_a_mantle_in_a_ring_convects_without_spinning():
         scalars=[T],
         inertia=False,
     )
-    for _ in flow.run(0.01, progress=False):
-        assert abs(integral(ufl.dot(flow.u, ufl.perp(x)), mesh)) < 1e-7 * error(flow.u)
+    for _ in flow.run(0.01, progress=False):  # The spring is 10⁶ times as stiff as the fluid.
+        assert abs(integral(ufl.dot(flow.u, ufl.perp(x)), mesh)) < 1e-6 * error(flow.u)
     assert error(flow.u) > 10
