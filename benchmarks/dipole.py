@@ -67,8 +67,14 @@ def race(quick):
     yield target(f"to {goal:g}, the time of P5–P4 over ours", best[peer] / best[ours], least=4.5)
 
 
-GOAL, REFERENCE = 1e-2, (48, 1e-5)
-RUNS = [(ours, 28, 1e-3), (peer, 28, 800, False)]
+GOAL, REFERENCE = 1.2e-2, (56, 1e-4)
+RUNS = [
+    (ours, 32, 1e-3),
+    (ours, 34, 1e-3),
+    (peer, 32, 800, False),
+    (peer, 32, 800, True),
+    (peer, 32, 550, False),
+]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
