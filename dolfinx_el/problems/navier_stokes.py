@@ -249,7 +249,7 @@ class NavierStokesProblem(Forces):
     def _accept(self) -> tuple[fem.Function, fem.Function]:
         """Do so for values that another solver has found."""
         equations = self._equations
-        residual = equations.left_side(equations.values()) - equations.load()
+        residual = equations.residual(equations.values())
         return self._record(equations.split(residual)[0])
 
     def _solve_eased(self, factor: float) -> FloatArray:

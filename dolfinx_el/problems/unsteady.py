@@ -226,7 +226,7 @@ class UnsteadyNavierStokesProblem(Forces):
         equations = self._equations
         equations.move_to(state.x, 0.0)
         if residual is None:
-            residual = equations.mass(state.rate) + equations.left_side(state.x) - equations.load()
+            residual = equations.mass(state.rate) + equations.residual(state.x)
         solution = Solution(self._results, equations.split(residual)[0], state.pressure)
         for transport in equations.transports:
             transport.record_solution()

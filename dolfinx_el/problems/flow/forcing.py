@@ -37,8 +37,8 @@ class Forcing:
         vector: Their work, as a local vector.
         on_sides: The values of those that are tractions, shape (2, boundary sides, points).
         implicit: Each of the other loads as UFL, with the measure on which it acts.
-        slip: What the body force's work needs at slip walls, if there are any.
         implicit_data: Those as the user gave them, with None for the rest.
+        slip: What the body force's work needs at slip walls, if there are any.
     """
 
     def __init__(
@@ -98,11 +98,12 @@ class Forcing:
 
     def tractions(self) -> FloatArray:
         """Return `on_sides` with the tractions that hold an unknown, and with those of `slip`."""
+        triangulation = self._boundary.triangulation
         values = self.on_sides.copy()
         if self.slip:
-            values[:, self._boundary.slips()] += self.slip.tractions()
+            values[:, triangulation.select(self.slip.lift.sides)] += self.slip.tractions()
         for traction, sides in self._implicit_tractions:
-            values[:, self._boundary.triangulation.select(sides)] = traction.on_sides(sides)
+            values[:, triangulation.select(sides)] = traction.on_sides(sides)
         return values
 
     def work_that_holds(self, terminal: Expr, f: Data | None, v: Expr) -> ufl.Form | int:

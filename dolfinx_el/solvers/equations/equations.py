@@ -75,6 +75,10 @@ class Equations:
         """Return the load, as a local vector."""
         return np.concatenate([field.load() for field in self.fields])
 
+    def residual(self, x: FloatArray) -> FloatArray:
+        """Return R(x) as a local vector, or raise as `move_to` does."""
+        return self.left_side(x) - self.load()
+
     def mass(self, x: FloatArray) -> FloatArray:
         """Return M x, as a local vector."""
         return np.concatenate([field.mass(part) for field, part in self._each(x)])

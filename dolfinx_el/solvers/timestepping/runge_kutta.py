@@ -114,9 +114,8 @@ class RungeKutta:
         """Return R(start) if a stage needs it. Data that jumps just then has its new value."""
         if not self._betas[1:].any():
             return None
-        equations = step.solver.equations
         x = step.source.consistent(np.nextafter(step.start.t, np.inf), step.start.x)
-        return equations.left_side(x) - equations.load()
+        return step.solver.equations.residual(x)
 
     def _solve_unguided(
         self,
