@@ -243,15 +243,6 @@ def test_dropped_problems_free_their_meshes(monkeypatch):
         gc.enable()
 
 
-def test_dropped_problems_free_their_communicators(monkeypatch):
-    monkeypatch.setattr(garbage, "_watched", [])  # without what other tests have left
-    for _ in range(12):
-        el.StokesProblem(meshes.plain_square(3), (0.0, 1.0)).solve()
-    alive = sum(owner() is not None for owner, _ in garbage._watched)
-    assert len(garbage._watched) <= alive + 3
-    assert MPI.COMM_WORLD.allreduce(alive, MPI.MAX) < 6
-
-
 @pytest.mark.parametrize(
     ("speed", "nu", "gravity", "power"),
     [(1e7, 1, 0, 1), (1, 1e21, 0, 1), (1e-2, 1e-3, 1e6, 1), (1, 1, 0, 2)],

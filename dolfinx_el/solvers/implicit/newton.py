@@ -1,5 +1,9 @@
 """Newton's method on a stage, by PETSc's SNES, with GMRES on the exact Jacobian."""
 
+import weakref
+from functools import partial
+from types import SimpleNamespace
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -62,6 +66,7 @@ class Newton:
             self.solver.setFromOptions()
         self.preconditioner = Preconditioner(equations, self._options, self.solver.getKSP())
         self.lu = self.preconditioner.lu
+        self._iteration: NewtonIteration | None = None  # the one that the SNES calls
 
     @np.errstate(over="ignore", invalid="ignore")  # which fails an iterate
     def solve(self, stage: Stage, guess: FloatArray) -> Root:
@@ -116,11 +121,18 @@ class Newton:
         snes = self.solver
         iteration.move_origin()
         self._change.zeroEntries()
-        self._jacobian.setPythonContext(iteration)
+        # PETSc gets no hold on the iteration, which would else outlive a dropped problem.
+        self._iteration = iteration
+        weak = weakref.proxy(iteration)
+        products = SimpleNamespace(
+            mult=partial(NewtonIteration.multiply, weak),
+            multTranspose=partial(NewtonIteration.multiply_transposed, weak),
+        )
+        self._jacobian.setPythonContext(products)
         self._jacobian.setUp()
-        snes.setFunction(iteration.evaluate, self._residual)
-        snes.setJacobian(iteration.linearise, self._jacobian, self.lu.matrix)
-        snes.setConvergenceTest(iteration.test)
+        snes.setFunction(partial(NewtonIteration.evaluate, weak), self._residual)
+        snes.setJacobian(partial(NewtonIteration.linearise, weak), self._jacobian, self.lu.matrix)
+        snes.setConvergenceTest(partial(NewtonIteration.test, weak))
         snes.setErrorIfNotConverged(False)  # our error says more
         with_enough_workspace(snes.getKSP(), self._options, lambda: snes.solve(None, self._change))
         return iteration.has_converged

@@ -75,7 +75,7 @@ class NewtonIteration:
         return self._convergence.is_round_off
 
     def linearise_at(self, x: FloatArray) -> None:
-        """Have `mult` apply the Jacobian at x."""
+        """Have `multiply` apply the Jacobian at x."""
         self._jacobian = Jacobian(self._equations, x, self.stage.shift)
 
     # PETSc calls the rest.
@@ -91,15 +91,15 @@ class NewtonIteration:
         x = self._at(change).x
         self.linearise_at(x)
         self._preconditioner.prepare(self.stage, x)
-        snes.setJacobian(self.linearise, shell, self._preconditioner.lu.matrix)
+        snes.setJacobian(None, shell, self._preconditioner.lu.matrix)
 
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def multiply(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply the Jacobian, which has no matrix."""
         assert self._jacobian
         product = self._equations.reduce(self._jacobian(self._equations.expand(x.array_r)))
         y.array[:] = self._preconditioner.weights.rows * product
 
-    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def multiply_transposed(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply its transpose."""
         assert self._jacobian
         z = self._equations.expand(self._preconditioner.weights.rows * x.array_r)

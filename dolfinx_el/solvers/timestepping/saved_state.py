@@ -30,7 +30,7 @@ class SavedState:
 
     def __init__(self, equations: Equations, pressure: fem.Function, t: float) -> None:
         self._equations = equations
-        self.fields = {"pressure": pressure}
+        self.fields = {"pressure": pressure}  # and copies: a new Function would take communicators
         self._names = {"x": ["velocity"], "rate": ["acceleration"], "pressure": ["pressure"]}
         for index in range(1, len(equations.fields)):
             self._names["x"].append(f"field {index}")
@@ -39,10 +39,10 @@ class SavedState:
             equations.fields, self._names["x"], self._names["rate"], strict=True
         ):
             self.fields[name] = field.function
-            self.fields[rate] = fem.Function(field.function.function_space)
+            self.fields[rate] = field.function.copy()
         for name, now in list(self.fields.items()):
             for index in range(_NODES):
-                self.fields[f"{name} at stage {index}"] = fem.Function(now.function_space)
+                self.fields[f"{name} at stage {index}"] = now.copy()
 
         x = equations.values()
         start = Node(0.0, x, np.zeros_like(x), np.zeros_like(pressure.x.array))
