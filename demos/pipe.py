@@ -9,68 +9,71 @@
 # ---
 
 # %% [markdown]
-# # Axisymmetric flow in a pipe
+# # A narrowed artery
 #
-# In the half plane of $(z, r)$, an axisymmetric velocity $u$ conserves mass if $w = r\,u$ has no
-# planar divergence. So $w$ is the unknown, and the divergence-free basis applies to it. The
-# forms are those of Stokes flow with the volume element $r\,dz\,dr$, and the hoop strain $u_r / r$.
+# With `axisymmetric=True`, the mesh is half of a cut along a body of revolution: $x$ runs along
+# the axis, and $y$ is the radius. The facets on $y = 0$ are the axis, and need no condition.
+#
+# Blood flows through an artery of 6 mm, whose diameter halves at a stenosis. All units are SI.
 
 # %%
+from pathlib import Path
+
 from mpi4py import MPI
 
 import dolfinx
+import matplotlib.pyplot as plt
 import numpy as np
-import ufl
-from dolfinx import fem
-from ufl import grad, inner
 
 import dolfinx_el as el
 
-n = 16  # cells across the radius
+n = 10  # cells across the radius
+R, rho, nu = 3e-3, 1060.0, 3.3e-6
+start, end = -4 * R, 14 * R
+rate = 1.5e-6  # 90 ml a minute, at which Re is about 100
 
 
-def everywhere(x):
-    return np.full(x.shape[1], True)
+def radius(z, narrowing):
+    return R * (1 - narrowing * np.cos(np.pi / 4 * np.clip(z / R, -2, 2)) ** 2)
 
 
-def inlet(x):
-    return np.isclose(x[0], 0)
-
-
-def pipe_flow(waist):
-    """Return w and the flow rate in one period of a pipe of unit radius, under a unit force."""
-    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (3, 1)], (3 * n, n))
-    z, radius = mesh.geometry.x.T[:2]
-    radius *= 1 - (1 - waist) * np.sin(np.pi * z / 3) ** 2
-
-    V = el.functionspace(mesh, "EQ")
-    r, dx = ufl.SpatialCoordinate(mesh)[1], ufl.dx(degree=8)
-    u, v = ufl.TrialFunction(V) / r, ufl.TestFunction(V) / r
-    a = (inner(grad(u), grad(v)) + u[1] * v[1] / r**2) * r * dx
-    # w vanishes on the wall, and on the axis too. The Periodic condition takes over at the ends.
-    bcs = [el.dirichletbc((0, 0), everywhere, V), el.Periodic(inlet, (3, 0))]
-    w = el.LinearProblem(
-        a, v[0] * r * dx, bcs=bcs, divergence_free=True, petsc_options_prefix="pipe_"
-    ).solve()
-    return w, -2 * np.pi * el.flux(w, inlet)
+def artery(narrowing):
+    """Return the solved problem, its velocity, and the pressure that drives the flow."""
+    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [(start, 0), (end, 1)], (9 * n, n))
+    z, r = mesh.geometry.x.T[:2]
+    r *= radius(z, narrowing)
+    bcs = [
+        el.FlowRate(lambda x: np.isclose(x[0], start), -rate),
+        el.Pressure(lambda x: np.isclose(x[0], end), 0),
+    ]
+    problem = el.NavierStokesProblem(mesh, nu=nu, rho=rho, bcs=bcs, element="E3", axisymmetric=True)
+    u, p = problem.solve()
+    return problem, u, el.evaluate(p, (start, R / 2))
 
 
 # %% [markdown]
-# A straight pipe carries Hagen and Poiseuille's flow rate, $\pi / 8$.
+# A healthy artery has Hagen and Poiseuille's drop in pressure. The stenosis more than trebles it.
 
 # %%
-_, straight = pipe_flow(waist=1.0)
-w, narrowed = pipe_flow(waist=0.5)
+exact = 8 * rho * nu * (end - start) * rate / (np.pi * R**4)
+_, _, healthy = artery(narrowing=0.0)
+problem, u, narrowed = artery(narrowing=0.5)
 if MPI.COMM_WORLD.rank == 0:
-    print(f"flow rate {straight:.6f}, exactly {np.pi / 8:.6f}; with a waist, {narrowed:.6f}")
+    print(f"drop {healthy:.4f} Pa, exactly {exact:.4f} Pa; with the stenosis, {narrowed:.2f} Pa")
 
 # %% [markdown]
-# The stream function of $w$ is the Stokes stream function. To avoid dividing by zero on the axis,
-# the velocity $w / r$ is sampled at the centres of the cells.
+# A jet leaves the throat, and the flow beside it runs backwards. So the shear on the wall has a
+# sharp peak, and then changes its sign.
 
 # %%
-mesh = w.function_space.mesh
-speed = fem.Function(fem.functionspace(mesh, ("DG", 0)), name="axial velocity")
-axial = w[0] / ufl.SpatialCoordinate(mesh)[1]
-speed.interpolate(fem.Expression(axial, speed.function_space.element.interpolation_points))
-el.plot(speed, el.stream_function(w), path="output/pipe.png")
+z = np.linspace(start, end, 9 * n + 1)
+shear = -el.evaluate(problem.wall_shear(signed=True), np.column_stack([z, radius(z, 0.5)]))
+
+figure, (above, below) = plt.subplots(2, figsize=(9, 4.5), height_ratios=(1, 2), layout="tight")
+el.plot(u, ax=above, title="velocity, m/s")
+below.plot(z, shear)
+below.axhline(0, color="gray", linewidth=0.5)
+below.set(xlabel="z, m", ylabel="wall shear, Pa", xlim=(start, end))
+if MPI.COMM_WORLD.rank == 0:
+    Path("output").mkdir(exist_ok=True)
+    figure.savefig("output/pipe.png", dpi=150)

@@ -16,6 +16,7 @@ from dolfinx.mesh import CellType, Mesh
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.geometry.body import BodyOfRevolution, Slab
 from dolfinx_el.geometry.cell_map import CellMap
 from dolfinx_el.geometry.exchange import Exchange
 from dolfinx_el.geometry.forest import Forest
@@ -53,6 +54,7 @@ class Triangulation:
 
     Attributes:
         map: The owned cells' maps from the reference triangle.
+        body: What the mesh stands for in space.
         size: The number of owned cells.
         areas: The area of each.
         cell_vertices: Local vertex indices, shape (cells, 3).
@@ -65,7 +67,7 @@ class Triangulation:
         seam: Where `joined` has glued the mesh, if anywhere.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, axisymmetric: bool = False) -> None:
         self.mesh, self.comm = mesh, mesh.comm
         topology = mesh.topology
         topology.create_entities(1)
@@ -85,6 +87,7 @@ class Triangulation:
             fault = "is curved so much that its Jacobian vanishes or changes sign"
             self._refuse_cells(tangled, fault, "Refine the mesh along the curve")
         self.areas = self.map.areas
+        self.body = (BodyOfRevolution if axisymmetric else Slab)(mesh, self.map)
 
         reflected = topology.get_cell_permutation_info()[: self.size, None] >> np.arange(3) & 1
         self.directions = 1 - 2 * reflected.astype(np.int8)
@@ -212,6 +215,14 @@ class Triangulation:
     def line_weights(self, sides: IntArray) -> FloatArray:
         """Return the weights of ∫ ds at the sides' Gauss points, shape (sides, points)."""
         return np.hypot(*self.tangents_along(sides)) * ref.EDGE_WEIGHTS
+
+    def depths_along(self, sides: IntArray, along: FloatArray = ref.EDGE_PARAMETERS) -> FloatArray:
+        """Return the body's depth at parameters along the sides, shape (sides, points)."""
+        return self.body.depths(self.points_along(sides, along))
+
+    def surface_weights(self, sides: IntArray) -> FloatArray:
+        """Return the `line_weights` of an integral over the body's surface."""
+        return self.line_weights(sides) * self.depths_along(sides)
 
     def end_vertices(self, sides: IntArray) -> IntArray:
         """Return the vertices that the sides run from and to, shape (sides, 2)."""

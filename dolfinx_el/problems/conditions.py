@@ -145,7 +145,7 @@ def divide_boundary(
 ) -> tuple[IntArray, list[tuple[BoundaryCondition, IntArray]], Seam | None]:
     """Return the boundary sides that no condition names, each one with its sides, and the seam.
 
-    Where conditions overlap, the later one wins.
+    Where conditions overlap, the later one wins. None holds on the axis.
     """
     if isinstance(bcs, BoundaryCondition | Periodic):
         raise TypeError(f"`bcs` must be a list, as in bcs=[{type(bcs).__name__}(...)].")
@@ -160,7 +160,13 @@ def divide_boundary(
                 f"This problem takes {', '.join(kind.__name__ for kind in kinds)} and Periodic "
                 f"conditions, not {type(bc).__name__}."
             )
-        sides = locate_sides(triangulation, bc.where)
+        sides = np.setdiff1d(locate_sides(triangulation, bc.where), triangulation.body.axis)
+        may_be_empty = isinstance(bc, Slip) or not triangulation.body.is_revolved
+        if not (may_be_empty or anywhere(triangulation.comm, len(sides))):
+            raise ValueError(
+                f"A {type(bc).__name__} names only facets on the axis, which has no area and needs "
+                "no condition. Leave it out."
+            )
         inside = anywhere(triangulation.comm, ~np.isin(sides, triangulation.boundary))
         if inside and not isinstance(bc, Velocity | Clamped | SimplySupported):
             raise ValueError(
@@ -170,6 +176,12 @@ def divide_boundary(
         listed.append(sides)
         named.append((bc, sides))
     seam = find_seam(triangulation, listed, takes_flux=Velocity in kinds)
+    if seam and triangulation.body.is_revolved:
+        along, across = np.abs(seam.shifts).T
+        if anywhere(triangulation.comm, across > 1e-8 * along):
+            raise ValueError(
+                "An axisymmetric flow can be periodic only along its axis, by a shift (length, 0)."
+            )
     taken, won = seam.sides if seam else triangulation.boundary[:0], []
     for condition, sides in reversed(named):
         won.append((condition, np.setdiff1d(sides, taken)))

@@ -12,7 +12,6 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.attributes import settable
-from dolfinx_el.elements.families import find_family
 from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.convection.forms import find_form
 from dolfinx_el.problems.estimators.indicators import flow_indicators
@@ -41,7 +40,7 @@ from dolfinx_el.solvers.implicit.steady import SteadySolver
 from dolfinx_el.solvers.petsc.options import Settings
 from dolfinx_el.solvers.timestepping.run import Run
 from dolfinx_el.spaces.data import Data
-from dolfinx_el.spaces.function_space import functionspace
+from dolfinx_el.spaces.function_space import velocity_space
 from dolfinx_el.spaces.transfer import interpolate_from_any_mesh
 
 # A full Newton step that raises the residual a little is often right, and one that raises it a lot
@@ -93,12 +92,13 @@ class NavierStokesProblem(Forces):
         terms: TermsFunction | None = None,
         scalars: Sequence[Scalar] = (),
         inertia: bool = True,
+        axisymmetric: bool = False,
     ) -> None:
         self.f = f
         self.nu = nu
         self.rho = rho
         self.continuation = continuation
-        self.V = V = functionspace(mesh, find_family(element, velocity=True).name)
+        V = velocity_space(mesh, element, axisymmetric)
         self.scalars = checked_scalars(scalars, mesh)
         momentum = Momentum(
             V,
@@ -107,10 +107,11 @@ class NavierStokesProblem(Forces):
             symmetric_gradient,
             quadrature_degree,
             terms,
-            find_form(convection),
+            find_form(convection, axisymmetric),
             self.scalars,
             inertia=inertia,
         )
+        self.V = momentum.shown.function.function_space
         self._equations = FlowEquations(momentum, self.scalars)
         for transport in self._equations.transports:
             transport.require_level()
@@ -244,7 +245,7 @@ class NavierStokesProblem(Forces):
         self._forms = Snapshot([field.form for field in equations.fields])
         self._solution = SteadySolution(self._results, residual, equations.pressure(residual))
         self._gradients.record_solution()
-        return equations.momentum.u.copy(), self._results.p.copy()
+        return self._solution.velocity.copy(), self._results.p.copy()
 
     def _accept(self) -> tuple[fem.Function, fem.Function]:
         """Do so for values that another solver has found."""

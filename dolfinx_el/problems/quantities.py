@@ -1,5 +1,8 @@
 """Quantities that follow from a computed field."""
 
+import math
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -16,8 +19,9 @@ from dolfinx_el.geometry.markers import Where, locate_sides
 from dolfinx_el.geometry.triangulation import Triangulation
 from dolfinx_el.parallel import anywhere, largest, total
 from dolfinx_el.solvers.assembly.reduced import integrate
+from dolfinx_el.spaces.axisymmetric import ProjectedSpace
 from dolfinx_el.spaces.create import interpolate
-from dolfinx_el.spaces.function_space import functionspace, require_ours
+from dolfinx_el.spaces.function_space import FunctionSpace, functionspace, require_ours
 
 
 def norm(expression: Expr, quadrature_degree: int | None = None) -> float:
@@ -30,22 +34,24 @@ def flux(u: fem.Function, where: Where) -> float:
     """Return the flux of a velocity through facets, on every rank.
 
     Through the boundary, or a closed line of interior facets, the outward flux is positive. Through
-    any other line, that towards larger x is, or towards larger y if its ends are level.
+    any other line, that towards larger x is, or towards larger y if its ends are level. In an
+    axisymmetric flow, it is that through the whole surface of revolution.
     """
-    triangulation = _triangulation_of(u, "flux")
+    space = _carrier_of(u, "flux")
+    triangulation = space.triangulation()
     sides = locate_sides(triangulation, where)
     inner = ~np.isin(sides, triangulation.boundary)
     if anywhere(triangulation.comm, inner):
         if anywhere(triangulation.comm, ~inner):
             raise ValueError("`where` mixes boundary and interior facets. Ask for each flux apart.")
         sides = upstream_sides(triangulation, sides)
-    dofs = u.function_space.edge_dofs(sides)[:, 0]
-    return float(total(triangulation.comm, triangulation.outward.ravel()[sides] @ u.x.array[dofs]))
+    fluxes = _dofs_of(u)[space.edge_dofs(sides)[:, 0]]
+    return float(total(triangulation.comm, triangulation.outward.ravel()[sides] @ fluxes))
 
 
 def vorticity(u: fem.Function) -> fem.Function:
     """Return ∂u₂/∂x − ∂u₁/∂y as a discontinuous function, which is exact in straight cells."""
-    mesh = _triangulation_of(u, "vorticity").mesh
+    mesh = _carrier_of(u, "vorticity").mesh
     space = fem.functionspace(mesh, ("DG", u.ufl_element().embedded_superdegree - 1))
     omega = fem.Function(space, name="vorticity")
     omega.interpolate(fem.Expression(ufl.curl(u), space.element.interpolation_points))
@@ -58,14 +64,19 @@ def stream_function(u: fem.Function) -> fem.Function:
     It lies in P3+, P4+ or P6+ for EQ, E3 or E5, and otherwise in P2+. For MTW, GN and ZZZ it has
     the velocity's flux on every edge, and for the others it is exact. In a periodic flow ψ itself
     is not periodic: it changes across a period by the net flow that passes between the two points.
+    Of an axisymmetric flow it is Stokes's stream function, whose curl is r u.
 
     Raises:
         ValueError: If `u` has a divergence, or a net flux out of a hole.
     """
-    triangulation = _triangulation_of(u, "stream_function")
+    carrier = _carrier_of(u, "stream_function")
+    triangulation = carrier.triangulation()
     mesh, vertices = triangulation.mesh, triangulation.cell_vertices
-    family = stream_family(u.function_space.family)
+    family = stream_family(carrier.family)
     curls = functionspace(mesh, str(family.curls))
+    if carrier.is_revolved:
+        u, values = fem.Function(curls), _dofs_of(u)
+        u.x.array[:] = values / math.tau
     dofs = interpolate(u, curls).x.array[curls.cell_dofs]
     on_edges, in_cell = curls.family.local_dofs(1), curls.family.local_dofs(2)[0]
     fluxes = dofs[:, on_edges[:, 0]]
@@ -104,8 +115,18 @@ def _at_leftmost(
     return least
 
 
-def _triangulation_of(u: fem.Function, caller: str) -> Triangulation:
-    require_ours(getattr(u, "function_space", None), caller)
-    if u.function_space.family.is_scalar:
+def _carrier_of(u: fem.Function, caller: str) -> FunctionSpace:
+    """Return the space in which a velocity has been solved for."""
+    space: Any = getattr(u, "function_space", None)
+    if isinstance(space, ProjectedSpace):
+        return space.carrier
+    require_ours(space, caller)
+    if space.family.is_scalar:
         raise ValueError(f"{caller} needs a velocity, but this is a scalar function.")
-    return u.function_space.triangulation()
+    return space
+
+
+def _dofs_of(u: fem.Function) -> FloatArray:
+    """Return its DOFs in that space."""
+    space = u.function_space
+    return space.recover(u) if isinstance(space, ProjectedSpace) else u.x.array

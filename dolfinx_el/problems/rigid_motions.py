@@ -42,13 +42,16 @@ def free_rotations(
     triangulation = join(space, conditions)
     bcs, seam = dirichlet_among(conditions), triangulation.seam
     given, cells = Constraints.on(triangulation.boundary, bcs), cell_of(triangulation.boundary)
+    body = triangulation.body
+    given.tangential[triangulation.select(body.axis)] = False
     if triangulation.sum_by_piece(given.held, cells).all():
         return []
+    may_turn = symmetric_gradient and not body.is_revolved
     ends, shifts = _scaled_geometry(triangulation)
 
     def motions(x: FloatArray) -> FloatArray:
         translations = [np.broadcast_to(axis, x.shape) for axis in np.eye(2)]
-        return np.stack(translations + [ref.clockwise(x)] * symmetric_gradient, axis=-1)
+        return np.stack(translations + [ref.clockwise(x)] * may_turn, axis=-1)
 
     tangents = Curves.of(triangulation, bcs).tangents
     directions = np.stack([ref.clockwise(tangents), tangents])
@@ -56,6 +59,7 @@ def free_rotations(
     on_boundary = np.einsum("ps,psec,secm->psem", given, directions, motions(ends))
     on_seam = motions(shifts) - motions(0 * shifts)
     gram = _gram(triangulation, np.hstack(on_boundary), on_seam)
+    gram[:, 1, 1] += body.is_revolved  # where a radial stream is no rigid motion
 
     fluxes, outflows = fluxes_among(conditions), outflows_among(conditions)
     middles = np.zeros((3 * triangulation.size, 2))
@@ -93,7 +97,8 @@ def free_streams(space: FunctionSpace, conditions: Sequence[Essential]) -> list[
     """
     triangulation, streams = join(space, conditions), []
     given = Constraints.on(triangulation.boundary, dirichlet_among(conditions))
-    if anywhere(triangulation.comm, given.tangential | ~given.normal):
+    has_drag = anywhere(triangulation.comm, given.tangential | ~given.normal)
+    if has_drag or triangulation.body.is_revolved:  # whose quadrature conserves no stream exactly
         return []
     normals = triangulation.normals_along(triangulation.boundary, ref.EDGE_ENDS).reshape(2, -1).T
     normals = np.vstack([normals, _flux_normals(triangulation, conditions)])

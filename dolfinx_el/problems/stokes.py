@@ -12,7 +12,6 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_el.attributes import settable
-from dolfinx_el.elements.families import find_family
 from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.estimators.indicators import flow_indicators
 from dolfinx_el.problems.flow.adjoint import Subsystem
@@ -43,7 +42,7 @@ from dolfinx_el.solvers.saddle_point import (
 from dolfinx_el.solvers.system import last_inverse
 from dolfinx_el.spaces.data import Data
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
-from dolfinx_el.spaces.function_space import functionspace
+from dolfinx_el.spaces.function_space import velocity_space
 
 _METHODS = ("auto", "divergence-free", "saddle-point", "iterative")
 
@@ -74,6 +73,9 @@ class StokesProblem(Forces):
         petsc_options_prefix: The prefix of the solver's options on the command line.
         terms: Gives further terms of the momentum equation's left side, as in `lambda u, v: c *
             dot(u, v) * dx`. They may lie on cells or on facets, and here must be linear in u.
+        axisymmetric: Whether the mesh is half of a body of revolution, with (x, y) = (z, r). This
+            needs "EQ", "E3" or "E5". Facets on y = 0 are the axis, and need no condition. Forces,
+            fluxes and the measures in `terms` are those of the whole body.
 
     Attributes:
         V: The velocity space.
@@ -101,6 +103,7 @@ class StokesProblem(Forces):
         petsc_options: Settings | None = None,
         petsc_options_prefix: str = "stokes_",
         terms: TermsFunction | None = None,
+        axisymmetric: bool = False,
     ) -> None:
         if method not in _METHODS:
             raise ValueError(f"Unknown method {method!r}. Choose one of {_METHODS}.")
@@ -108,9 +111,10 @@ class StokesProblem(Forces):
         self.nu = nu
         self.rho = rho
         self.method = "divergence-free" if method == "auto" else method
-        self.V = V = functionspace(mesh, find_family(element, velocity=True).name)
+        V = velocity_space(mesh, element, axisymmetric)
         me = weakref.proxy(self)  # so that dropping the problem frees it at once
         self._momentum = Momentum(V, me, bcs, symmetric_gradient, quadrature_degree, terms)
+        self.V = self._momentum.shown.function.function_space
         self._results = Postprocessing(self._momentum)
         self._solution: SteadySolution | None = None
         self._gradients = Gradients(self._momentum)
@@ -123,7 +127,7 @@ class StokesProblem(Forces):
     def _create_solver(self) -> LinearProblem:
         flow, fluid = self._momentum, self._momentum.fluid
         self._forms = Snapshot(fluid.forms, flow.low_rank)
-        u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
+        u, v = ufl.TrialFunction(flow.u.function_space), ufl.TestFunction(flow.u.function_space)
         drag, push = flow.terms.split() if flow.terms else (0, 0)
         a, L = fluid.rho * fluid.diffusion(u, v) + drag, flow.forcing.work(v) + push
         if flow.forcing.slip:
@@ -167,9 +171,11 @@ class StokesProblem(Forces):
     def _require_plain_blocks(self) -> None:
         """Refuse what the methods with a pressure among their unknowns do not take."""
         flow = self._momentum
-        if (flow.low_rank and not flow.spin) or not float(flow.fluid.nu):
+        is_revolved = flow.u.function_space.is_revolved
+        if (flow.low_rank and not flow.spin) or not float(flow.fluid.nu) or is_revolved:
             raise ValueError(
-                "A `resistance` and nu=0 are taken only with the default method, 'divergence-free'."
+                "A `resistance`, nu=0 and axisymmetric=True are taken only with the default "
+                "method, 'divergence-free'."
             )
 
     @property
@@ -211,7 +217,7 @@ class StokesProblem(Forces):
         residual = momentum.left_side() - momentum.load()
         self._solution = SteadySolution(self._results, residual, p.x.array)
         self._gradients.record_solution()
-        return momentum.u.copy(), p.copy()
+        return self._solution.velocity.copy(), p.copy()
 
     def error_indicators(self) -> fem.Function:
         """Return one number for each cell, for `refine`, as a DG0 function.

@@ -11,7 +11,6 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.attributes import settable
-from dolfinx_el.elements.families import find_family
 from dolfinx_el.problems.conditions import Condition
 from dolfinx_el.problems.convection.forms import find_form
 from dolfinx_el.problems.flow.equations import FlowEquations
@@ -32,7 +31,7 @@ from dolfinx_el.solvers.timestepping.state import State
 from dolfinx_el.solvers.timestepping.step_control import SLACK, checked_step, checked_tolerance
 from dolfinx_el.solvers.timestepping.stepper import Stepper
 from dolfinx_el.spaces.data import Data
-from dolfinx_el.spaces.function_space import functionspace
+from dolfinx_el.spaces.function_space import velocity_space
 
 
 @settable("f", "nu", "rho", "t", "dt", "tolerance")
@@ -97,6 +96,7 @@ class UnsteadyNavierStokesProblem(Forces):
         terms: TermsFunction | None = None,
         scalars: Sequence[Scalar] = (),
         inertia: bool = True,
+        axisymmetric: bool = False,
     ) -> None:
         if scheme == "midpoint" and not inertia:
             raise ValueError(
@@ -109,23 +109,25 @@ class UnsteadyNavierStokesProblem(Forces):
         self.t = float(t0)
         self.dt = checked_step(dt)
         self.tolerance = checked_tolerance(tolerance)
-        self.V = functionspace(mesh, find_family(element, velocity=True).name)
+        V = velocity_space(mesh, element, axisymmetric)
         self.scalars = checked_scalars(scalars, mesh)
         self._time = fem.Constant(mesh, 0.0) if time is None else time
         self._time.value = self.t
         momentum = Momentum(
-            self.V,
+            V,
             weakref.proxy(self),  # so that dropping the problem frees it at once
             bcs,
             symmetric_gradient,
             quadrature_degree,
             terms,
-            find_form(convection),
+            find_form(convection, axisymmetric),
             self.scalars,
             self.t,
             inertia,
         )
-        self.u = momentum.u
+        self._shown = momentum.shown
+        self.u = momentum.shown.function
+        self.V = self.u.function_space
         self._results = Postprocessing(momentum)
         self.p = self._results.p
         equations = FlowEquations(momentum, self.scalars, self._time)
@@ -135,6 +137,7 @@ class UnsteadyNavierStokesProblem(Forces):
         equations.read(self.t, equations.values())
         project_initial_values(equations, u0, self.t)
         equations.assign(equations.consistent(self.t, equations.values()))
+        self._shown.update()
 
         if scheme is None:
             scheme = "bdf2" if tolerance is None else "esdirk4"
@@ -152,7 +155,8 @@ class UnsteadyNavierStokesProblem(Forces):
 
     @property
     def fields(self) -> dict[str, fem.Function]:
-        """The functions that a checkpoint holds."""
+        """The functions that a checkpoint holds. Collective."""
+        self._shown.take_changes()
         return dict(self._saved.fields)
 
     @property
@@ -206,6 +210,7 @@ class UnsteadyNavierStokesProblem(Forces):
 
     def _step(self, until: float) -> None:
         dt, tolerance = checked_step(self.dt), checked_tolerance(self.tolerance)
+        self._shown.take_changes()
         state = self._saved.load(self.t)
         pressure = self.p.x.array.copy()
         try:
@@ -213,6 +218,7 @@ class UnsteadyNavierStokesProblem(Forces):
             self._solution = self._solution_of(taken.state, taken.residual)
         except BaseException:  # which leaves the flow as it was, even after Ctrl-C
             self._equations.assign(state.x)
+            self._shown.update()
             self.p.x.array[:] = pressure
             self._time.value = self.t
             raise

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
@@ -10,9 +11,10 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from dolfinx_el.geometry.triangulation import Triangulation
+from dolfinx_el.arrays import IntArray
+from dolfinx_el.geometry.triangulation import Triangulation, as_entities
 from dolfinx_el.parallel import collective
-from dolfinx_el.solvers.assembly.compiler import with_fixed_degrees
+from dolfinx_el.solvers.assembly.compiler import integration_entities, with_fixed_degrees
 
 
 def user_form(
@@ -22,6 +24,8 @@ def user_form(
     example: str,
 ) -> ufl.Form:
     """Return the form that a user's `terms` give, or raise an error on all ranks.
+
+    It keeps off the axis, and has the quadrature rules that it needs once the body has weighted it.
 
     Args:
         function: Those terms.
@@ -52,7 +56,10 @@ def user_form(
             ) from error
         for integral in form.integrals():
             _check_measure(integral, is_periodic=bool(triangulation.seam))
-    return with_fixed_degrees(form)
+    if not triangulation.body.is_revolved:
+        return with_fixed_degrees(form)
+    integrals = [_off_axis(integral, triangulation.body.axis) for integral in form.integrals()]
+    return with_fixed_degrees(ufl.Form(integrals), extra=2)  # for r, which may be quadratic
 
 
 def expanded(form: ufl.Form) -> ufl.Form:
@@ -68,6 +75,15 @@ def holds_value(form: ufl.Form, function: fem.Function) -> bool:
         for integral in form.integrals()
         for part in unique_pre_traversal(integral.integrand())
     )
+
+
+def _off_axis(integral: ufl.Integral, axis: IntArray) -> ufl.Integral:
+    """Return an integral without the facets on the axis, which have no area."""
+    if integral.integral_type() != "exterior_facet":
+        return integral
+    cells, edges = integration_entities(integral).reshape(-1, 2).T
+    sides = np.setdiff1d(3 * cells + edges, axis)
+    return integral.reconstruct(subdomain_id=1, subdomain_data=[(1, as_entities(sides).ravel())])
 
 
 def _check_measure(integral: ufl.Integral, is_periodic: bool) -> None:

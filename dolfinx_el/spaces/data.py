@@ -126,6 +126,7 @@ class Sampler:
             values = self._evaluate(expression, batch, locate, len(points))
             if piola:
                 values = apply(adjugate(cell_map.jacobians(points, batch)), values)
+                values *= self.triangulation.body.depths(locate())
             result[..., start : start + step, :] = values @ weights
         self._compare_ranks()
         return result

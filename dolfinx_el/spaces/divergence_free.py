@@ -207,7 +207,8 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
     def _integrals(self) -> FloatArray:
         """The integrals of the carrier's basis functions, shape (2, local DOFs)."""
         axis, integrals = fem.Constant(self.space.mesh, (0.0, 0.0)), []
-        form = fem.form(ufl.dot(axis, ufl.TestFunction(self.space)) * ufl.dx)
+        work = ufl.dot(axis, ufl.TestFunction(self.space)) * ufl.dx
+        form = fem.form(self.triangulation.body.weighted(work))
         for axis.value in np.eye(2):
             integrals.append(self.space.dofs.sum(fem.assemble_vector(form).array))
         return np.array(integrals)
@@ -227,8 +228,8 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         moments = (
             tested[self.layout.divergence[:, : len(at_nodes)]] * cell_map.orientations[:, None]
         )
-        excess, curved = np.zeros(len(moments)), cell_map.curved
-        excess[curved] = np.einsum("cm,cm->c", moments[curved], self._means_of_modes)
+        excess, uneven = np.zeros(len(moments)), self.triangulation.body.uneven_cells
+        excess[uneven] = np.einsum("cm,cm->c", moments[uneven], self._means_of_modes)
         means = self.divergence.potential(tested[self._flux_parameters], excess)
         p.x.array[p.function_space.dofmap.list[: len(means)]] = means[:, None] + moments @ at_nodes
         p.x.scatter_forward()
@@ -243,8 +244,8 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         divergence, sums = self.divergence, loads.sum(axis=1)
         fluxes = divergence.correction(sums)
         parameters, at_nodes = self._with_fluxes(fluxes), self._modes_at_nodes
-        moments, curved = loads @ at_nodes.T, triangulation.map.curved
-        moments[curved] -= divergence.spread(sums)[curved, None] * self._means_of_modes
+        moments, uneven = loads @ at_nodes.T, triangulation.body.uneven_cells
+        moments[uneven] -= divergence.spread(sums)[uneven, None] * self._means_of_modes
         moments *= -triangulation.map.orientations[:, None]
         parameters[layout.divergence[:, : len(at_nodes)]] = moments
         z = self.expand(layout.parameters.forward(parameters))
@@ -274,10 +275,10 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
 
     @cached_property
     def _means_of_modes(self) -> FloatArray:
-        """Their means over the curved cells, shape (cells, modes). In the others they are zero."""
-        cell_map, degree = self.triangulation.map, self.space.family.pressure_degree or 0
-        points, weights = ref.quadrature(degree + 2)
-        scales = cell_map.scales(points, cell_map.curved) / cell_map.areas[cell_map.curved, None]
+        """Their means over the uneven cells, shape (cells, modes). In the others they are zero."""
+        body, degree = self.triangulation.body, self.space.family.pressure_degree or 0
+        points, weights = ref.quadrature(degree + 4)
+        scales = body.scales(points, body.uneven_cells) / body.volumes[body.uneven_cells, None]
         return (scales * weights) @ self._pressure_modes(points).T
 
     def _pressure_modes(self, points: FloatArray) -> FloatArray:

@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements.families import FAMILIES, Family, find_family
+from dolfinx_el.elements.revolved import revolved
 from dolfinx_el.geometry.exchange import Exchange
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of, check_kind, local_edge
 from dolfinx_el.parallel import anywhere
@@ -35,9 +36,14 @@ class FunctionSpace(fem.FunctionSpace):
     def triangulation(self) -> Triangulation:
         """Return the mesh's arrays, made anew if its vertices have moved. Collective."""
         if self._triangulation.has_moved():
-            self._triangulation = Triangulation(self.mesh)
+            self._triangulation = Triangulation(self.mesh, self.is_revolved)
             self._has_moved = True
         return self._triangulation
+
+    @property
+    def is_revolved(self) -> bool:
+        """Whether its DOFs are those of 2πr u, for an axisymmetric velocity u."""
+        return self._triangulation.body.is_revolved
 
     def has_moved(self) -> bool:
         """Return whether the mesh's vertices have moved since this space was made. Collective."""
@@ -94,12 +100,27 @@ def functionspace(mesh: Mesh, element: str = "EL") -> FunctionSpace:
         A `dolfinx.fem.FunctionSpace` in which `ufl.grad` is the broken gradient. Only this
         package's problems and conditions restrict it to the space that was named.
     """
-    family = find_family(element)
+    return _create(mesh, find_family(element), axisymmetric=False)
+
+
+def velocity_space(mesh: Mesh, element: str, axisymmetric: bool) -> FunctionSpace:
+    """Create the space of a flow problem's unknown."""
+    family = find_family(element, velocity=True)
+    if axisymmetric and family.order == 1:
+        raise ValueError(
+            f"{family.name!r} does not converge in axisymmetric flow, since r u has a radial part "
+            "of second degree at the axis. Choose element='EQ', 'E3' or 'E5'."
+        )
+    return _create(mesh, family, bool(axisymmetric))
+
+
+def _create(mesh: Mesh, family: Family, axisymmetric: bool) -> FunctionSpace:
     check_kind(mesh)
     _check_geometry(mesh, family)
     _check_size(mesh, family)
-    triangulation = Triangulation(mesh)
-    return _adopt(fem.functionspace(mesh, family.element), family, triangulation)
+    triangulation = Triangulation(mesh, axisymmetric)
+    element = revolved(family.element) if axisymmetric else family.element
+    return _adopt(fem.functionspace(mesh, element), family, triangulation)
 
 
 def _check_geometry(mesh: Mesh, family: Family) -> None:

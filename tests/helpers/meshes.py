@@ -162,6 +162,15 @@ def annulus(n, seed=0, uneven=0.0, **options):
     return build(points, cells, seed=seed, **options)
 
 
+def around_sphere(n, m, far, seed=0, curved=True, **options):
+    """The half of 1 < |x| < far with y > 0, with n layers of 2 m cells that grow outwards."""
+    points, cells = grid(n, m, seed=seed)
+    z = far ** points[:, 0] * np.exp(1j * np.pi * points[:, 1])
+    points = np.column_stack([z.real, z.imag])  # whose axis is at y = 0 only to round-off
+    middles = on_circles(1, far) if curved else None
+    return build(points, cells, seed=seed, middles=middles, **options)
+
+
 def layers(first, last, growth=1.6):
     """Levels from 0 to 1, whose spacing grows from `first` to at most `last`."""
     steps = first * growth ** np.arange(np.ceil(np.log(last / first) / np.log(growth)))
@@ -169,7 +178,7 @@ def layers(first, last, growth=1.6):
     return np.append(levels[:-1], np.linspace(levels[-1], 1, int((1 - levels[-1]) / last) + 2))
 
 
-def _layered(n, ratio, length, seed):
+def layered_points(n, ratio, length, seed):
     """Points and cells of n uneven columns over [0, 1]², with a line at each quarter."""
     y = layers(length / n / ratio, length / n)
     x = np.arange(n + 1) + np.random.default_rng(seed).uniform(-0.2, 0.2, n + 1)
@@ -181,12 +190,12 @@ def _layered(n, ratio, length, seed):
 
 def layered_square(n, ratio, seed=0, **options):
     """The unit square, with a boundary layer on its floor whose first cells have about a ratio."""
-    return build(*_layered(n, ratio, 1, seed), seed=seed, **options)
+    return build(*layered_points(n, ratio, 1, seed), seed=seed, **options)
 
 
 def layered_ring(n, ratio, curved, seed=0, **options):
     """The ring 1 < r < 2, with such a layer of n columns around its inner wall."""
-    points, cells = _layered(n, ratio, 2 * np.pi, seed)
+    points, cells = layered_points(n, ratio, 2 * np.pi, seed)
     cells %= len(points) // (n + 1) * n
     z = (1 + points[:, 1]) * np.exp(2j * np.pi * points[:, 0])
 

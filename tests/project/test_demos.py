@@ -135,7 +135,10 @@ def test_dye():
 
 @pytest.mark.serial
 def test_pipe():
-    assert run("pipe", n=8)["straight"] == pytest.approx(np.pi / 8, rel=1e-4)
+    demo = run("pipe", n=4)
+    assert demo["healthy"] == pytest.approx(demo["exact"], rel=1e-8)
+    assert demo["narrowed"] > 3 * demo["healthy"]
+    assert demo["shear"].min() < 0 < demo["shear"][0]
 
 
 @pytest.mark.serial

@@ -10,12 +10,14 @@ import dolfinx_el as el
 from dolfinx_el.solvers.assembly import c_module
 from dolfinx_el.solvers.assembly.cell_kernel import CellForm, CellKernel
 from dolfinx_el.solvers.assembly.reduced import local_vector
+from dolfinx_el.spaces.function_space import velocity_space
 
 DEGREE = 4
 
 
 def jets(u):
-    return ufl.as_vector([u[0], u[1], u[0].dx(0), u[0].dx(1), u[1].dx(0), u[1].dx(1)])
+    hoop = u.ufl_function_space().triangulation().body.hoop(u)
+    return ufl.as_vector([u[0], u[1], u[0].dx(0), u[0].dx(1), u[1].dx(0), u[1].dx(1), hoop])
 
 
 def times_matrices(form, V, u):
@@ -23,12 +25,13 @@ def times_matrices(form, V, u):
     return np.bincount(V.cell_dofs.ravel(), products.ravel(), V.dofs.size)
 
 
-def check_a_random_form(element, middles, seed):
+def check_a_random_form(element, middles, seed, axisymmetric=False):
     """Its tensor is a sum of two products, so that it has every entry and a short UFL form."""
     rng = np.random.default_rng(seed)
     owners = meshes.PARTITIONS["idle last rank"]
     mesh = meshes.square(3, seed=seed, owners=owners, middles=middles)
-    V, parts = el.functionspace(mesh, element), [rng.normal(size=(2, n)) for n in (8, 6, 6)]
+    V = velocity_space(mesh, element, axisymmetric)
+    parts = [rng.normal(size=(2, n)) for n in (9, 7, 7)]
     w, u = fem.Function(V), fem.Function(V)
     w.x.array[:], u.x.array[:] = rng.normal(size=(2, V.dofs.size))
     x = ufl.SpatialCoordinate(mesh)
@@ -38,6 +41,7 @@ def check_a_random_form(element, middles, seed):
         for part, vector in zip(parts, (factors, jets(u), jets(ufl.TestFunction(V))), strict=True)
     )
     integral = (a[0] * b[0] * c[0] + a[1] * b[1] * c[1]) * ufl.dx(degree=DEGREE)
+    integral = V.triangulation().body.weighted(integral)
     expected = local_vector(fem.form(integral), V.dofs.size)
 
     points, _ = el.elements.reference.quadrature(DEGREE)
@@ -45,7 +49,7 @@ def check_a_random_form(element, middles, seed):
     tensor = np.einsum("ta,tb,tc->abc", *parts)
     form = CellForm(CellKernel(V, DEGREE), tensor, w.x.array, profile)
     some = rng.random(V.triangulation().size) < 0.4
-    constant = CellForm(form.kernel, tensor * (np.arange(8) >= 6)[:, None, None])
+    constant = CellForm(form.kernel, tensor * (np.arange(9) >= 7)[:, None, None])
     by_points = constant(u.x.array)  # whereas its matrices in straight cells take no quadrature
     noise = 1e-12 * np.abs(by_points).max(initial=0)
     np.testing.assert_allclose(times_matrices(constant, V, u), by_points, atol=noise)
@@ -74,15 +78,20 @@ def test_any_tensor_gives_what_dolfinx_assembles_on_every_rank(element, middles,
     check_a_random_form(element, middles, seed)
 
 
+@pytest.mark.parametrize("middles", [None, meshes.partly_curved])
+def test_so_does_one_in_a_body_of_revolution_on_every_rank(middles):
+    check_a_random_form("EQ", middles, 3, axisymmetric=True)
+
+
 @pytest.mark.parametrize("degree", [7, 8, 11])
 @pytest.mark.parametrize("varies", [False, True])
 @pytest.mark.parametrize("middles", [None, meshes.partly_curved])
 def test_two_forms_in_one_pass_keep_their_own_rules_on_every_rank(degree, varies, middles):
     V = el.functionspace(meshes.square(3, middles=middles), "EQ")
     rng, kernel = np.random.default_rng(degree), CellKernel(V, 8)
-    (w, u), tensor = rng.normal(size=(2, V.dofs.size)), rng.normal(size=(8, 6, 6))
+    (w, u), tensor = rng.normal(size=(2, V.dofs.size)), rng.normal(size=(9, 7, 7))
     profile = rng.random((V.triangulation().size, kernel.rule.points)) if varies else None
-    has_wind = (np.arange(8) < 6)[:, None, None]
+    has_wind = (np.arange(9) < 7)[:, None, None]
     first = CellForm(kernel, tensor * ~has_wind, None, profile)
     second = CellForm(CellKernel(V, degree), tensor * has_wind, w)
     expected = first(u, second(u))
@@ -101,7 +110,7 @@ def test_the_kernel_is_right_with_registers_of_other_widths(lanes, monkeypatch):
 @pytest.mark.serial
 def test_a_result_that_the_kernel_could_only_copy_is_refused():
     V = el.functionspace(meshes.square(2))
-    form, u = CellForm(CellKernel(V, DEGREE), np.zeros((8, 6, 6))), np.ones(V.dofs.size)
+    form, u = CellForm(CellKernel(V, DEGREE), np.zeros((9, 7, 7))), np.ones(V.dofs.size)
     for result in (np.zeros(2 * len(u))[::2], np.zeros(len(u), dtype=np.float32)):
         with pytest.raises(ValueError, match="contiguous arrays of float64"):
             form(u, result)

@@ -9,6 +9,9 @@ explicitly, and (ω(u) w^⊥, v) would not conserve energy. The form here does c
 smooth fields equals (w·∇u, v), by
 
     2 w·∇u = ω(u) w^⊥ + ω(w) u^⊥ − curl(w × u) + ∇(w·u).
+
+In a body of revolution the plain form could create energy without bound, since w / r is singular
+on the axis. There the upwind form is the rotational one with the same damping of the jumps.
 """
 
 from collections.abc import Callable
@@ -20,24 +23,24 @@ from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import FloatArray
 from dolfinx_el.elements.families import Family
-from dolfinx_el.solvers.assembly.cell_kernel import GRADIENT, VALUE
+from dolfinx_el.solvers.assembly.cell_kernel import GRADIENT, HOOP, VALUE
 
 
 class ConvectiveForm(NamedTuple):
     """One of the forms.
 
     Attributes:
-        integrand: Gives it from w, u and v.
-        tensor: The same on their jets, shape (6, 6, 6).
+        integrand: Gives it from w, u and v, in a plane flow.
+        tensor: The same on their jets, shape (7, 7, 7).
         low_order_degree: Gives the degree of its rule for an element of first or second order.
-        is_upwinded: Whether it has the term on the edges between cells.
+        on_edges: The factors of |w·n| and of max(−w·n, 0) in its term between cells, if any.
         boundary_flux: Gives the vector that integration by parts leaves on the boundary, if any.
     """
 
     integrand: Callable[[Expr, Expr, Expr], Expr]
     tensor: FloatArray
     low_order_degree: Callable[[Family], int]
-    is_upwinded: bool
+    on_edges: tuple[float, float] | None
     boundary_flux: Callable[[Expr, Expr, Expr], Expr] | None = None
 
     def degree(self, family: Family) -> int:
@@ -65,7 +68,8 @@ def _rotational_tensor() -> FloatArray:
     cross = np.outer(VALUE[0], VALUE[1]) - np.outer(VALUE[1], VALUE[0])
     turn = np.multiply.outer(GRADIENT[1, 0] - GRADIENT[0, 1], cross)
     turns = np.einsum("uwv->wuv", turn) + turn - np.einsum("vwu->wuv", turn)
-    return (turns - np.einsum("iw,iu,jjv->wuv", VALUE, VALUE, GRADIENT)) / 2
+    divergence = np.trace(GRADIENT) + HOOP
+    return (turns - np.einsum("iw,iu,v->wuv", VALUE, VALUE, divergence)) / 2
 
 
 FORMS = {
@@ -73,20 +77,22 @@ FORMS = {
         lambda w, u, v: dot(grad(u) * w, v),
         np.einsum("jw,iju,iv->wuv", VALUE, GRADIENT, VALUE),
         lambda family: 3 * family.element.embedded_superdegree - 1,  # exact, so it adds no energy
-        is_upwinded=True,
+        on_edges=(0.0, 1.0),
     ),
     "rotational": ConvectiveForm(
         _rotational,
         _rotational_tensor(),
         lambda family: max(family.element.embedded_superdegree + 2, 3 * family.order),
-        is_upwinded=False,
+        on_edges=None,
         boundary_flux=lambda w, u, v: (dot(w, u) * v + dot(u, v) * w - dot(w, v) * u) / 2,
     ),
 }
 
 
-def find_form(name: str) -> ConvectiveForm:
+def find_form(name: str, axisymmetric: bool) -> ConvectiveForm:
     """Return the form of that name."""
     if not isinstance(name, str) or name not in FORMS:
         raise ValueError(f"Unknown convection {name!r}. Choose one of {tuple(FORMS)}.")
+    if axisymmetric and name == "upwind":
+        return FORMS["rotational"]._replace(on_edges=(0.5, 0.0))
     return FORMS[name]

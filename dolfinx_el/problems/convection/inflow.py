@@ -43,7 +43,7 @@ class Inflow:
             sides. They are so steep that a step that solved for them might have no solution nearby.
 
     Attributes:
-        ds: The measure of the boundary, without any seam.
+        ds: The measure of the boundary, without any seam or axis.
         inlet_data: A function whose normal trace, which is free on each edge, holds the inlets'
             tangential velocity.
         enters_squarely: Whether that is zero, so that nothing is `carried_in`.
@@ -68,7 +68,8 @@ class Inflow:
         self._ds = ufl.ds(domain=space.mesh, subdomain_data=tags, degree=degree)
         # On open sides, the rule is the one at whose points `tractions` gives the forces.
         self._open = ufl.ds(space.mesh, subdomain_data=tags, degree=2 * len(ref.EDGE_WEIGHTS) - 1)
-        self.ds = self._ds(_KINDS) if boundary.seam else self._ds
+        is_whole = not (boundary.seam or triangulation.body.is_revolved)
+        self.ds = self._ds if is_whole else self._ds(_KINDS)
         counts = total(triangulation.comm, np.bincount(self._kinds, minlength=_OPEN + 1))
         self._present = {kind for kind in _KINDS if counts[kind]}  # on any rank
         self.inlet_data, self.enters_squarely = fem.Function(space), True
@@ -100,6 +101,7 @@ class Inflow:
         sides = self._triangulation.boundary
         by_moments = by_inlet_data[self._space.edge_dofs(sides)]
         by_speeds = by_moments @ ref.EDGE_MOMENTS[: by_moments.shape[1]]
+        by_speeds *= self._triangulation.depths_along(sides)
         return self._triangulation.tangents_along(sides) * by_speeds
 
     def form(self, w: fem.Function, u: Expr, v: Expr) -> ufl.Form:
@@ -143,12 +145,12 @@ class Inflow:
         return values
 
     def _tangential_speeds(self, triangulation: Triangulation) -> list[FloatArray]:
-        """Return each inlet's u·t times the sides' lengths, shape (sides, points)."""
+        """Return each inlet's u·t times the sides' lengths and depths, shape (sides, points)."""
         speeds = []
         for inlet, _ in self._inlets:
             values = Sampler(triangulation, inlet.value, (2,), "The boundary value")
             along = values.on_sides(inlet.sides) * triangulation.tangents_along(inlet.sides)
-            speeds.append(along[0] + along[1])
+            speeds.append((along[0] + along[1]) * triangulation.depths_along(inlet.sides))
         return speeds
 
     def _as_dofs(self, speeds: list[FloatArray]) -> FloatArray:
@@ -207,7 +209,10 @@ def _unevenness(w: Expr, n: Expr, length: Expr) -> Expr:
 
 
 def _classify(boundary: Boundary, order: int) -> IntArray:
-    """Return the kind of each boundary side, or 0 on inner walls, which upwinding sees to."""
+    """Return the kind of each boundary side, or 0 on the axis and on inner walls.
+
+    Upwinding sees to the latter.
+    """
     triangulation, ends_channel = boundary.triangulation, boundary.channel_ends()
     kinds = np.full(len(triangulation.boundary), _OTHER)
     for inlet in boundary.velocities.values():
@@ -222,4 +227,5 @@ def _classify(boundary: Boundary, order: int) -> IntArray:
             kinds[selected] = np.where(is_square, _CHANNEL_END, _OPEN)
         elif bc.backflow:
             kinds[selected] = _BACKFLOW
+    kinds[triangulation.select(triangulation.body.axis)] = 0
     return kinds * ~triangulation.is_inner

@@ -39,17 +39,19 @@ class Convection:
         prediction: fem.Function | None,
     ) -> None:
         self._form = form
-        degree = form.degree(space.family)
+        self._body = boundary.triangulation.body
+        degree = fluid.degree if self._body.is_revolved else form.degree(space.family)
         self._kernel = fluid.kernel if fluid.degree == degree else CellKernel(space, degree)
-        self.edges = upwind_flux(space, boundary.triangulation) if form.is_upwinded else None
+        factors = form.on_edges
+        self.edges = upwind_flux(space, boundary.triangulation, *factors) if factors else None
         self.inflow = Inflow(space, boundary, fluid.nu, prediction)
 
     def in_cells(self, w: FloatArray, scale: float = 1.0, linearised: bool = False) -> CellForm:
         """Return a multiple of (w·∇u, v). With `linearised`, add (u·∇w, v), as Newton does."""
-        tensor = np.zeros((8, 6, 6))  # without ONE or PROFILE
-        tensor[:6] = self._form.tensor
+        tensor = np.zeros((9, 7, 7))  # without ONE or PROFILE
+        tensor[:7] = self._form.tensor
         if linearised:
-            tensor[:6] += self._form.tensor.swapaxes(0, 1)
+            tensor[:7] += self._form.tensor.swapaxes(0, 1)
         return CellForm(self._kernel, scale * tensor, w)
 
     def in_cells_as_ufl(self, w: Expr, u: Expr, v: Expr) -> ufl.Form:
@@ -62,4 +64,4 @@ class Convection:
         if flux := self._form.boundary_flux:
             n = ufl.FacetNormal(u.function_space.mesh)
             form += ufl.dot(flux(u, u, v), n) * self.inflow.ds
-        return form
+        return self._body.weighted(form)

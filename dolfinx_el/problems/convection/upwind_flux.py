@@ -2,9 +2,10 @@
 
 The normal velocity is continuous, so only the tangential one jumps. Each cell T adds
 
-    ∫ max(−w·n, 0) (u·t − u'·t) v·t ds
+    ∫ (a |w·n| + b max(−w·n, 0)) (u·t − u'·t) v·t ds
 
-over its interior sides, where u' is the velocity across the side.
+over the surfaces of its interior sides, where u' is the velocity across the side. Upwinding
+has a = 0 and b = 1. With a = 1/2 and b = 0, only its damping is left.
 """
 
 import numpy as np
@@ -17,12 +18,16 @@ from dolfinx_el.solvers.assembly.traces import Trace
 from dolfinx_el.spaces.function_space import FunctionSpace
 
 
-def upwind_flux(space: FunctionSpace, triangulation: Triangulation) -> JumpPenalty:
+def upwind_flux(
+    space: FunctionSpace, triangulation: Triangulation, a: float, b: float
+) -> JumpPenalty:
     """Return that term, whose trace is the counter-clockwise tangential velocity.
 
     Args:
         space: The velocity space.
         triangulation: Its mesh, glued along any seam.
+        a: The factor of |w·n|.
+        b: That of max(−w·n, 0).
     """
     element, cell_map = space.family.element, triangulation.map
     sides = SidePoints(triangulation, 2 * element.embedded_superdegree + element.embedded_subdegree)
@@ -34,5 +39,9 @@ def upwind_flux(space: FunctionSpace, triangulation: Triangulation) -> JumpPenal
         for on_side, t in zip(sides.reference, tangents, strict=True)
     ]
     tangential = Trace.of_velocity(space, sides, np.stack(directions, axis=1))
-    entering = triangulation.is_interior[triangulation.cell_edges, None] * sides.weights
-    return JumpPenalty(tangential, Trace.outflow(space, sides), 0.0, entering)
+    weights = triangulation.is_interior[triangulation.cell_edges, None] * sides.weights
+    # Each of the three factors holds the depth, of which the integral needs only one.
+    x = cell_map.points(sides.reference.reshape(-1, 2))
+    depths = triangulation.body.depths(x).reshape(weights.shape)
+    np.divide(weights, depths**2, out=weights, where=weights > 0)
+    return JumpPenalty(tangential, Trace.outflow(space, sides), a and a * weights, b * weights)

@@ -91,11 +91,12 @@ def remove_level(flow: Solution, by_pressure: FloatArray) -> FloatArray:
     """
     subspace, triangulation = flow.subspace, flow.subspace.triangulation
     in_cells = flow.p.function_space.dofmap.list[: triangulation.size]
-    points, weights = ref.quadrature(flow.p.ufl_element().degree + 2)
+    points, weights = ref.quadrature(flow.p.ufl_element().degree + 4)
     shapes = flow.p.ufl_element().tabulate(0, points)[0]
-    integrals = (triangulation.map.scales(points) * weights) @ shapes
+    integrals = (triangulation.body.scales(points) * weights) @ shapes
     sums = triangulation.sum_by_piece(by_pressure[in_cells].sum(axis=1))
-    levels = subspace.divergence.closed * sums / triangulation.sum_by_piece(triangulation.areas)
+    volumes = triangulation.sum_by_piece(triangulation.body.volumes)
+    levels = subspace.divergence.closed * sums / volumes
     by_level = levels[triangulation.pieces, None] * integrals
     by_pressure[in_cells] -= by_level
     return by_level

@@ -59,6 +59,8 @@ class _PressureTraction(Sampler):
 class Boundary:
     """A flow's conditions. A facet that none names is a no-slip wall.
 
+    So is the axis, for the unknown 2πr u.
+
     Attributes:
         triangulation: The mesh, as it was when the problem was made, and as the conditions join it.
         essential: The walls, the `Velocity` and `Slip` conditions and any seam, for a solver.

@@ -56,6 +56,8 @@ class FlowEquations(Equations):
         if self._time is not None:
             self._time.value = t
         self.assign(x)
+        if t is not None:  # for data that reads the flow
+            self.momentum.shown.update()
         self._read_boundary(t, conditions, flows)
         self.momentum.read(t)
         for transport in self.transports:

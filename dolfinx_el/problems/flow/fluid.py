@@ -27,6 +27,7 @@ from dolfinx_el.problems.flow.boundary import Boundary
 from dolfinx_el.problems.flow.time_dependence import at_time
 from dolfinx_el.solvers.assembly.cell_kernel import (
     GRADIENT,
+    HOOP,
     ONE,
     PROFILE,
     VALUE,
@@ -39,10 +40,10 @@ from dolfinx_el.spaces.function_space import FunctionSpace
 type Density = float | fem.Constant
 
 _MASS = np.einsum("w,iu,iv->wuv", ONE, VALUE, VALUE)
-_DIFFUSION = {  # by whether the gradient is the symmetric one
-    False: np.einsum("w,iju,ijv->wuv", PROFILE, GRADIENT, GRADIENT),
-    True: np.einsum("w,iju,ijv->wuv", PROFILE, GRADIENT + GRADIENT.swapaxes(0, 1), GRADIENT),
-}
+_STRETCHING = np.einsum("w,u,v->wuv", PROFILE, HOOP, HOOP)
+_PLAIN = np.einsum("w,iju,ijv->wuv", PROFILE, GRADIENT, GRADIENT) + _STRETCHING
+_TRANSPOSED = np.einsum("w,jiu,ijv->wuv", PROFILE, GRADIENT, GRADIENT) + _STRETCHING
+_DIFFUSION = {False: _PLAIN, True: _PLAIN + _TRANSPOSED}  # by whether the gradient is symmetric
 _JUMP = 10  # a ratio within one cell that counts as a jump. One of 1,000 can be unstable
 _ROUND_OFF = 1e-12  # a viscosity that varies by a smaller fraction is constant
 
@@ -88,10 +89,12 @@ class Fluid:
         self.rho, self.nu = fem.Constant(space.mesh, 1.0), fem.Constant(space.mesh, 1.0)
         self.profile: fem.Function | float = 1.0
         self._last: Sampler | None = None
-        self.degree = 2 * space.family.element.embedded_superdegree
-        # No rule is exact on curved cells, and UFL would choose one by the other terms of each
-        # form. The forces would then come from another equation than the one that was solved.
-        self.dx = ufl.dx(degree=self.degree) if self._triangulation.map.is_quadratic else ufl.dx
+        self._body = body = self._triangulation.body
+        self.degree = 2 * space.family.element.embedded_superdegree + 2 * body.is_revolved
+        # No rule is exact on curved cells or with 1 / r, and UFL would choose one by the other
+        # terms of each form. The forces would then come from another equation than was solved.
+        is_exact = not (self._triangulation.map.is_quadratic or body.is_revolved)
+        self.dx = ufl.dx if is_exact else ufl.dx(degree=self.degree)
         self._profile_values: np.ndarray | None = None  # shape (owned cells, points)
         self.update(nu, rho, t)
 
@@ -148,7 +151,9 @@ class Fluid:
         An expression `nu` takes the place of the viscosity's samples.
         """
         nu = self.nu * self.profile if nu is None else nu
-        return nu * ufl.inner(self.strain(u), ufl.grad(v)) * self.dx
+        stretching = (1 + self.symmetric_gradient) * self._body.hoop(u) * self._body.hoop(v)
+        work = ufl.inner(self.strain(u), ufl.grad(v)) + stretching
+        return self._body.weighted(nu * work * self.dx)
 
     def in_cells(self, mass: float = 0.0, viscosity: float = 1.0) -> CellForm:
         """Return mass × (u, v) + viscosity × `diffusion` for the kernel, as they are now."""
@@ -168,7 +173,7 @@ class Fluid:
         """
         if not self.acts_on_openings:
             return 0
-        return -ufl.dot(self._shear(u, nu), v) * self._ds
+        return self._body.weighted(-ufl.dot(self._shear(u, nu), v) * self._ds)
 
     def tractions(self, u: fem.Function) -> FloatArray:
         """Return the traction that this term stands for, shape (2, boundary sides, points)."""

@@ -117,8 +117,8 @@ class Forcing:
             if holds(bc.value, [terminal]) and not holds(bc.value, self._unknowns):
                 traction = -n * bc.value if isinstance(bc, Pressure) else ufl.as_tensor(bc.value)
                 work += ufl.dot(traction, v) * boundary.ds(sides)
-        return work
+        return boundary.triangulation.body.weighted(work)
 
     def work(self, v: Expr) -> ufl.Form:
         """Return the work of `load` on v."""
-        return ufl.inner(self.load.density, v) * ufl.dx
+        return self._boundary.triangulation.body.weighted(ufl.inner(self.load.density, v) * ufl.dx)

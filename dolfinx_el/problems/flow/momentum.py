@@ -21,6 +21,7 @@ from dolfinx_el.problems.flow.forcing import Forcing
 from dolfinx_el.problems.flow.inputs import Input
 from dolfinx_el.problems.flow.spin import Spin
 from dolfinx_el.problems.flow.terms import Terms, TermsFunction
+from dolfinx_el.problems.flow.users_velocity import users_velocity
 from dolfinx_el.problems.rigid_motions import free_rotations, free_streams
 from dolfinx_el.snapshot import Snapshot, holds, may_differ
 from dolfinx_el.solvers.assembly.cell_kernel import CellForm
@@ -52,7 +53,8 @@ class Momentum(Field):
         inertia: Whether the equation has ∂u/∂t and the convection.
 
     Attributes:
-        u: The velocity.
+        u: The velocity, as the unknown.
+        shown: The same as users see it.
         convection: The term u·∇u, unless it is Stokes flow.
         terms: The user's own terms, if any.
         easing: A factor of the viscosity, for continuation.
@@ -75,6 +77,7 @@ class Momentum(Field):
     ) -> None:
         self.data = data
         self.u = fem.Function(space, name="velocity")
+        self.shown = users_velocity(self.u)
         self.easing = fem.Constant(space.mesh, 1.0)
         self.boundary = Boundary(space, bcs, t)
         self.terms = None if terms is None else Terms(terms, self.u, self.boundary)
@@ -82,7 +85,7 @@ class Momentum(Field):
         self.fluid = Fluid(
             space, self.boundary, data.nu, data.rho, symmetric_gradient, t, may_vanish
         )
-        self._unknowns = [self.u, *scalars]
+        self._unknowns = [self.u, self.shown.function, *scalars]
         self.forcing = Forcing(space, self.boundary, data.f, quadrature_degree, self._unknowns, t)
         self._prediction = None if t is None else fem.Function(space)  # u at the last reading
         self.convection: Convection | None = None
@@ -93,6 +96,7 @@ class Momentum(Field):
         self._v = ufl.TestFunction(space)
         self._t = t
         self._viscosity: Expr | None = None  # the user's, if it holds an unknown
+        self._data_holds_u = False
         self._fluid_data: Snapshot | None = None  # as it was last read
         self._form_data: Snapshot | None = None  # what `form` was made of
         self.spin = self._fix_rigid_motions(t) if t is None or not inertia else None
@@ -122,10 +126,13 @@ class Momentum(Field):
         parts = self.fluid.forms, self._viscosity, self.forcing.implicit_data
         if not (self._form_data and self._form_data.is_made_of(parts)):
             self._form_data = Snapshot(parts)
+            self._data_holds_u = holds(parts, [self.shown.function])
             self.use_form(self._outside_kernel())
 
     def follow_unknowns(self) -> None:
         """Sample the viscosity again if it holds an unknown."""
+        if self._data_holds_u:
+            self.shown.update()
         if self._viscosity is not None:
             self._read_fluid()
 
@@ -163,8 +170,9 @@ class Momentum(Field):
     def derivative(self, variable: fem.Function, direction: Expr) -> ufl.Form | int:
         """Return the derivative of `form`, and that of the kernel's samples of the viscosity."""
         result = super().derivative(variable, direction)
-        if holds(self._viscosity, [variable]):
-            change = self.easing * ufl.derivative(self._viscosity, variable, direction)
+        viscosity = None if self._viscosity is None else self.shown.in_unknown(self._viscosity)
+        if holds(viscosity, [variable]):
+            change = self.easing * ufl.derivative(viscosity, variable, direction)
             result += self.fluid.rho * self.fluid.diffusion(self.u, self._v, change)
         return result
 
@@ -258,5 +266,5 @@ class Momentum(Field):
             self.convection.inflow.use_viscosity(fluid.nu if nu is None else nu)
             form += fluid.rho * self.convection.on_boundary(u, v)
         for load, measure in self.forcing.implicit:
-            form -= ufl.dot(load, v) * measure
-        return form
+            form -= self.boundary.triangulation.body.weighted(ufl.dot(load, v) * measure)
+        return self.shown.in_unknown(form) if self._data_holds_u and form else form

@@ -29,6 +29,7 @@ class SlipWork:
         self.on_sides = self.lift.tractions(self.vector)
         self.implicit: MappedForm | None = None
         self._implicit_force: Sampler | None = None
+        self._body = space.triangulation().body
         self._load = Load(space, degree)
         self._v = ufl.TestFunction(space)
 
@@ -51,8 +52,9 @@ class SlipWork:
 
     def work(self, v: Expr) -> ufl.Form:
         """Return `vector` in UFL."""
-        return ufl.inner(self._load.density, v) * ufl.dx
+        return self._body.weighted(ufl.inner(self._load.density, v) * ufl.dx)
 
     def work_of(self, force: Sampler, w: Expr | fem.Function) -> ufl.Form:
         """Return (f, w) in the lift's cells, for a force in UFL."""
-        return ufl.dot(force.as_ufl(), w) * self.lift.dx(self._load.degree_for(force))
+        dx = self.lift.dx(self._load.degree_for(force))
+        return self._body.weighted(ufl.dot(force.as_ufl(), w) * dx)

@@ -33,7 +33,9 @@ class Postprocessing:
     def filter(self) -> StressFilter:
         """What mends the pressure and the stress in thin cells and corner cells."""
         momentum = self.momentum
-        return StressFilter(momentum.subspace, momentum.u, momentum.fluid, momentum.terms)
+        return StressFilter(
+            momentum.subspace, momentum.shown.function, momentum.fluid, momentum.terms
+        )
 
     @cached_property
     def reactions(self) -> Reactions:
@@ -50,6 +52,8 @@ class Solution:
         pressure: The DOFs of the pair's own pressure, which balances that.
 
     Attributes:
+        u: The velocity, as the unknown.
+        velocity: The same as users see it, which has values on the axis too.
         data: The numbers that the methods read. Restore them around a call, since they may change.
 
     Raises:
@@ -61,6 +65,8 @@ class Solution:
         self._shared = shared
         self.momentum = momentum = shared.momentum
         self.u = momentum.u
+        momentum.shown.update()
+        self.velocity = momentum.shown.function
         self.subspace = momentum.subspace
         self.boundary = momentum.boundary
         self.fluid = fluid = momentum.fluid
@@ -74,7 +80,7 @@ class Solution:
         self._own_pressure = self.filter.correct(self.p)
         momentum.require_no_torque(self.p)
         self._resistance_pressures = momentum.resistance_pressures()
-        fields = self.u, self.p, self._own_pressure
+        fields = self.u, self.velocity, self.p, self._own_pressure
         properties = fluid.rho, fluid.nu, fluid.profile
         tractions = self.forcing.on_sides, self.forcing.slip and self.forcing.slip.on_sides
         self.data = Snapshot(fields, properties, momentum.form, tractions)
@@ -165,7 +171,12 @@ def require_solved[Flow: Solution](flow: Flow | None) -> Flow:
 
 
 def require_plain(momentum: Momentum, scalars: Sequence[fem.Function], method: str) -> None:
-    """Refuse a flow with scalars or terms, for a method that would overlook them."""
-    for name, given in ("scalars", scalars), ("terms", momentum.terms):
+    """Refuse a flow with scalars, terms or an axis, for a method that would overlook them."""
+    is_revolved = momentum.u.function_space.is_revolved
+    for name, given in (
+        ("scalars", scalars),
+        ("terms", momentum.terms),
+        ("axisymmetric", is_revolved),
+    ):
         if given:
             raise ValueError(f"{method}() cannot account for `{name}`, so it refuses this problem.")

@@ -32,16 +32,17 @@ class Terms:
     """A form that is added to the left side of the momentum equation.
 
     Attributes:
-        form: The terms, at the flow's velocity and with fixed quadrature rules. If they have a
-            stress, this includes the shear that a `Pressure` bears of it.
+        form: The terms over the body, at the flow's velocity and with fixed quadrature rules. If
+            they have a stress, this includes the shear that a `Pressure` bears of it.
     """
 
     def __init__(self, function: TermsFunction, u: fem.Function, boundary: Boundary) -> None:
         self._u, self._v = u, ufl.TestFunction(u.function_space)
         self._triangulation = boundary.triangulation
-        self.form = user_form(function, {"u": u, "v": self._v}, self._triangulation, _EXAMPLE)
-        self.form += self._on_pressures(boundary)
-        self._expanded = expanded(self.form)
+        self._given = user_form(function, {"u": u, "v": self._v}, self._triangulation, _EXAMPLE)
+        over_mesh = self._given + self._on_pressures(boundary)
+        self._expanded = expanded(over_mesh)
+        self.form = self._triangulation.body.weighted(over_mesh)
 
     @cached_property
     def compiled(self) -> fem.Form:
@@ -97,14 +98,16 @@ class Terms:
             values[:, self._triangulation.select(sides)] += sampler.on_sides(sides)
         return values
 
-    @cached_property
-    def stresses(self) -> list[tuple[Sampler, IntArray | None]]:
-        """The factor S of ∇v in each integral that has one, and its cells unless it covers all."""
+    def stresses(self, velocity: fem.Function) -> list[tuple[Sampler, IntArray | None]]:
+        """Return the factor S of ∇v in each integral that has one, at a function for the velocity.
+
+        Each comes with its cells, unless it covers all.
+        """
         mesh, stresses = self._triangulation.mesh, []
         units = [fem.Constant(mesh, unit) for unit in np.eye(4).reshape(4, 2, 2)]
         for integrand, cells in self._stress_integrals:
             parts = [self._work_on(unit, integrand) for unit in units]
-            stress = ufl.as_matrix([parts[:2], parts[2:]])
+            stress = ufl.replace(ufl.as_matrix([parts[:2], parts[2:]]), {self._u: velocity})
             stresses.append((Sampler(self._triangulation, stress, (2, 2), "`terms`"), cells))
         return stresses
 
@@ -112,7 +115,7 @@ class Terms:
     def _stress_integrals(self) -> list[tuple[Expr, IntArray | None]]:
         """Each integrand in the cells that holds ∇v, and its cells unless it covers all."""
         parts = []
-        for integral in expanded(self.form).integrals_by_type("cell"):
+        for integral in expanded(self._given).integrals_by_type("cell"):
             if ufl.grad(self._v) in set(unique_pre_traversal(integral.integrand())):
                 is_marked = integral.subdomain_id() != "everywhere"
                 cells = integration_entities(integral) if is_marked else None
@@ -159,11 +162,12 @@ class Terms:
 
     @cached_property
     def _split(self) -> tuple[ufl.Form | int, ufl.Form | int] | None:
-        if not holds(self._expanded, [self._u]):
-            return 0, -self._expanded
+        form = self._triangulation.body.weighted(self._expanded)
+        if not holds(form, [self._u]):
+            return 0, -form
         du = ufl.TrialFunction(self._u.function_space)
         try:
-            a, load = ufl.system(ufl.replace(self._expanded, {self._u: du}))
+            a, load = ufl.system(ufl.replace(form, {self._u: du}))
             a, load = (f if isinstance(f, ufl.Form) and not f.empty() else 0 for f in (a, load))
             if isinstance(a, ufl.Form):
                 check_form_arity(a, (self._v, du))

@@ -73,7 +73,7 @@ class Reactions:
         stress_filter: The flow's, which knows the thin cells.
 
     Attributes:
-        held: Which boundary sides have their whole velocity given.
+        held: Which boundary sides have their whole velocity given. The axis has not.
     """
 
     def __init__(
@@ -91,10 +91,11 @@ class Reactions:
             space, conditions, None if has_both else solved_in
         )
         self._recent: deque[_Tests] = deque(maxlen=_MOST_KEPT)
-        self.held = held = tests.constraints.held
+        is_surface = ~tests.triangulation.select(tests.triangulation.body.axis)
+        self.held = held = tests.constraints.held & is_surface
         cells = cell_of(tests.triangulation.boundary)
         self._in_corner = held & (np.bincount(cells, held)[cells] > 1) & space.family.condensable
-        may_depart = tests.constraints.normal & (tests.layout.curves.bends == 0)
+        may_depart = tests.constraints.normal & is_surface & (tests.layout.curves.bends == 0)
         is_short = held & stress_filter.is_short
         is_gentle = is_short if space.family.at_vertices else stress_filter.is_thin[cells]
         self._taper = Taper(tests.triangulation, may_depart, is_gentle, is_short)
@@ -133,6 +134,7 @@ class Reactions:
             tractions += along[:, highest, None] * tangents[departs]
             explained = tractions[:, None] * [[0.5], [0.5 * (-1) ** highest]]
             forces = self._at_ends(tested) - vertices.sum_at(ends[departs], explained)[ends]
+            forces[vertices.mark(triangulation.end_vertices(triangulation.body.axis))[ends]] = 0
             forces /= vertices.sum_at(ends, lengths[:, None])[ends, None]
             means += np.einsum("sec,sc->s", forces, tangents) / lengths
         return -triangulation.outward.ravel()[sides] * means * self.held
@@ -217,6 +219,7 @@ class Reactions:
         comm = self._tests.comm
         along = np.append(ref.EDGE_ENDS, ref.EDGE_PARAMETERS)
         meant = self._sampler(motion, (2,)).on_sides(self._sides, along)
+        meant = meant * self._tests.triangulation.depths_along(self._sides, along)
         actual = _on_sides(self._space, v, self._tests.triangulation, self._sides, along)
         tapered = meant * (weights[self._departs] @ [1 - along, along])
         gaps = self._in_frames(actual - tapered, along)
@@ -265,6 +268,7 @@ class Reactions:
         sides = triangulation.boundary[given]
         ends = triangulation.end_vertices(sides)
         values = self._sampler(motion, (2,)).on_sides(sides, ref.EDGE_ENDS) * weights[given]
+        values *= triangulation.depths_along(sides, ref.EDGE_ENDS)
         values = vertices.sum_at(ends, values.transpose(1, 2, 0))
         values /= np.maximum(vertices.sum_at(ends), 1)[:, None]
         at_corners = values[triangulation.cell_vertices]
@@ -287,7 +291,7 @@ def _on_sides(
     sides: IntArray,
     along: FloatArray,
 ) -> FloatArray:
-    """Return a velocity at parameters along the sides, as a Sampler would without compiling."""
+    """Return a velocity times the depth at parameters along the sides, without compiling."""
     cells = cell_of(sides)
     points = triangulation.reference_points(sides, along)
     dofs = u[space.cell_dofs[cells]] * space.signs[cells]

@@ -195,9 +195,9 @@ class StressFilter:
                 triangulation, is_target, cuts, self._space, self._degree
             )
         self._cells = np.flatnonzero(is_paired | is_target)
-        points, weights = ref.quadrature(self._space.ufl_element().degree + 2)
+        points, weights = ref.quadrature(self._space.ufl_element().degree + 4)
         shapes = self._space.ufl_element().tabulate(0, points)[0]
-        self._integrals = (triangulation.map.scales(points, self._cells) * weights) @ shapes
+        self._integrals = (triangulation.body.scales(points, self._cells) * weights) @ shapes
 
     @cached_property
     def _owned(self) -> int:
@@ -216,8 +216,8 @@ class StressFilter:
 
     @cached_property
     def _levelling(self) -> FloatArray:
-        """One over the area of each closed piece, and zero for the others."""
-        return self._is_closed / self._triangulation.sum_by_piece(self._triangulation.areas)
+        """One over the volume of each closed piece, and zero for the others."""
+        return self._is_closed / self._triangulation.sum_by_piece(self._triangulation.body.volumes)
 
     @cached_property
     def _projection(self) -> tuple[FloatArray, FloatArray]:

@@ -1,6 +1,7 @@
 """The stress without the pressure, at points inside cells and along their sides."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -22,6 +23,7 @@ class ViscousStress:
         self._triangulation = triangulation
         self._fluid = fluid
         self._terms = terms
+        self._u = u
         self._gradient = Sampler(triangulation, ufl.grad(u), (2, 2), "The velocity's gradient")
 
     def in_cells(self, points: FloatArray, cells: IntArray) -> FloatArray:
@@ -34,6 +36,10 @@ class ViscousStress:
         normals = self._triangulation.normals_along(sides, along)
         return np.sum(stress * normals, axis=1) / np.hypot(*normals)
 
+    @cached_property
+    def _of_terms(self) -> list[tuple[Sampler, IntArray | None]]:
+        return self._terms.stresses(self._u) if self._terms else []
+
     def _sample(
         self, sample: Callable[[Sampler, BoolArray], FloatArray], cells: IntArray
     ) -> FloatArray:
@@ -44,7 +50,7 @@ class ViscousStress:
             strain = strain + strain.swapaxes(0, 1)
         viscosity = Sampler(self._triangulation, self._fluid.dynamic_viscosity(), (), "ρν")
         values = sample(viscosity, everywhere) * strain
-        for stress, covered in self._terms.stresses if self._terms else ():
+        for stress, covered in self._of_terms:
             some = everywhere if covered is None else np.isin(cells, covered)
             values[:, :, some] += sample(stress, some)
         return values

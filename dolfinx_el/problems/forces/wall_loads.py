@@ -35,10 +35,14 @@ class Forces:
     def force(self, where: Where) -> FloatArray:
         """Return the force of the latest flow on facets, as two components.
 
-        On a wall inside the mesh it is the sum over both sides.
+        On a wall inside the mesh it is the sum over both sides. In an axisymmetric flow it is that
+        on the whole surface of revolution, and so has no radial part.
         """
         with self._last_flow() as flow:
-            return _power(flow, flow.boundary.locate(where), TRANSLATIONS)
+            force = _power(flow, flow.boundary.locate(where), TRANSLATIONS)
+            if flow.boundary.triangulation.body.is_revolved:
+                force[1] = 0
+            return force
 
     def torque(self, where: Where, centre: Sequence[float]) -> float:
         """Return the counter-clockwise torque of the latest flow on facets, about a point."""
@@ -76,6 +80,8 @@ class Forces:
 
 def _torque(flow: Solution, where: Where, centre: Sequence[float]) -> float:
     boundary, triangulation = flow.boundary, flow.boundary.triangulation
+    if triangulation.body.is_revolved:
+        raise ValueError("An axisymmetric flow without swirl exerts no torque. Use force().")
     selected = boundary.locate(where)
     x0, y0 = boundary.sample(centre, None, "The centre").uniform()
 
@@ -157,7 +163,7 @@ def _power(flow: Solution, selected: BoolArray, motions: Sequence[Data]) -> Floa
     sides, given = triangulation.boundary[selected], flow.tractions_on_sides(selected)[:, selected]
     powers = flow.reactions.power(flow, selected, motions)
     if anywhere(triangulation.comm, given):
-        forces = given * triangulation.line_weights(sides)
+        forces = given * triangulation.surface_weights(sides)
         speeds = (flow.boundary.sample(m, None, "The motion").on_sides(sides) for m in motions)
         powers -= [np.sum(forces * speed) for speed in speeds]
     return total(triangulation.comm, powers)
@@ -171,7 +177,7 @@ def _omitted_shear(flow: Solution) -> FloatArray:
     """
     triangulation = flow.boundary.triangulation
     n = ufl.FacetNormal(triangulation.mesh)
-    omitted = flow.fluid.strain(flow.u) - 2 * ufl.sym(ufl.grad(flow.u))
+    omitted = flow.fluid.strain(flow.velocity) - 2 * ufl.sym(ufl.grad(flow.velocity))
     viscosity, shear = (
         Sampler(triangulation, data, (), "The wall shear").on_sides(triangulation.boundary)
         for data in (flow.fluid.dynamic_viscosity(), ufl.dot(omitted * n, ufl.perp(n)))

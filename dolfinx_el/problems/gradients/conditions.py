@@ -89,6 +89,7 @@ def _sample(momentum: Momentum, control: Control, partials: Partials) -> tuple[F
         normals, lengths = triangulation.normals_along(opening), triangulation.lengths(opening)
         shares = lengths[:, None] / triangulation.comm.allreduce(lengths.sum())
         unit = shares * normals / np.square(normals).sum(axis=0)
+        unit /= triangulation.depths_along(opening)
         velocities[:, selected] = value * unit
         if holds(rate.value, [control]):
             slopes[:, selected] = (

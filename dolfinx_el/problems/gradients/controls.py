@@ -86,7 +86,7 @@ def require_visible(
     numbers = [values_of(terminal).copy() for terminal in known]
 
     def has_moved_goal() -> bool:
-        other = goal(flow.u, flow.p)
+        other = goal(flow.velocity, flow.p)
         return other.signature() != form.signature() or any(
             not ((new is old and holds(controls, [old])) or np.array_equal(values_of(new), values))
             for new, old, values in zip(terminals(other), known, numbers, strict=True)

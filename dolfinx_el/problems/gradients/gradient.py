@@ -61,7 +61,7 @@ class Gradients:
         data = self._data()
         require_controls(controls, [field.function for field in self._fields])
         require_unchanged(equations.comm, self._solved, data)
-        J = evaluate_goal(goal, flow.u, flow.p)
+        J = evaluate_goal(goal, flow.velocity, flow.p)
         require_visible(controls, flow, self._inputs(), goal, J)
         require_used(controls, [data, J])
 
@@ -83,7 +83,9 @@ class Gradients:
         J: ufl.Form,
     ) -> FloatArray:
         """Put the adjoint solution into `_z`, and return its reaction."""
-        by_values = np.concatenate([self._by_unknown(J, field.function) for field in self._fields])
+        by_velocity = self._momentum.shown.by_unknown(self._by_unknown(J, flow.velocity))
+        by_scalars = [self._by_unknown(J, field.function) for field in self._fields[1:]]
+        by_values = np.concatenate([by_velocity, *by_scalars])
         by_pressure = self._by_unknown(J, flow.p)
         if anywhere(equations.comm, ~np.isfinite(np.append(by_values, by_pressure))):
             raise ValueError(f"The goal's derivative is not finite. {_CAUSES}")

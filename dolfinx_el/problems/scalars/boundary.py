@@ -17,7 +17,8 @@ class ScalarBoundary:
         triangulation: The mesh, as the flow's conditions join it.
         unglued: The same without a seam.
         flux_count: How many of the pairs are fluxes.
-        marks: For each side, the number of the last pair that names it, or −1.
+        marks: For each side, the number of the last pair that names it. It is −1 if there is none,
+            and on the axis.
         sides: The sides on which each pair holds.
     """
 
@@ -30,7 +31,13 @@ class ScalarBoundary:
         self.marks = np.full(3 * triangulation.size, -1)
         for index, where in enumerate(self._places):
             selected = locate_sides(self.unglued, where)
-            self.marks[self.on_boundary(selected, where)] = index
+            sides = np.setdiff1d(self.on_boundary(selected, where), triangulation.body.axis)
+            if index >= self.flux_count and not anywhere(triangulation.comm, len(sides)):
+                raise ValueError(
+                    "A scalar's value names only facets on the axis, which has no area and needs "
+                    "no condition. Leave it out."
+                )
+            self.marks[sides] = index
         self.sides = [np.flatnonzero(self.marks == index) for index in range(len(self._places))]
 
     def data(self) -> list[Data]:

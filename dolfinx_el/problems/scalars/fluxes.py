@@ -48,9 +48,10 @@ class Fluxes:
 
     def _integral(self, flux: Sampler, sides: IntArray) -> float:
         triangulation = self._triangulation
+        sides = np.setdiff1d(sides, triangulation.body.axis)
         if not anywhere(triangulation.comm, len(sides)):
             return 0.0
-        weighted = flux.on_sides(sides) * triangulation.line_weights(sides)
+        weighted = flux.on_sides(sides) * triangulation.surface_weights(sides)
         return float(total(triangulation.comm, weighted.sum()))
 
     def _sampler(self, flux: Expr) -> Sampler:

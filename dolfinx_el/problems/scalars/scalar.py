@@ -37,7 +37,7 @@ class Scalar(fem.Function):
             they overlap, the later one wins.
         fluxes: Pairs of other boundary facets and the diffusive flux −κ ∇T·n out of the domain.
             A facet that no pair names has none.
-        source: The source per unit area.
+        source: The source per unit volume.
         initial: The value at the start, or the guess for a steady problem. It is interpolated,
             and may be a function on another mesh.
         degree: The polynomial degree.

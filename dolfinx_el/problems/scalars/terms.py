@@ -23,7 +23,7 @@ class ScalarTerms:
     """A form that is added to the left side of a scalar's equation.
 
     Attributes:
-        form: The terms.
+        form: The terms, over the mesh.
         flux: Minus the factor of ∇s in the cells, as −κ ∇T is in the equation itself, or None.
         on_boundary: The factor of s in each integral over the boundary, with its sides.
         fixes_level: Whether the terms hold T itself, and not just its derivatives.

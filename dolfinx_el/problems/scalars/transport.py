@@ -65,6 +65,7 @@ class ScalarTransport(Field):
         k = space.ufl_element().degree
         self.scalar = scalar
         self._triangulation = triangulation = momentum.boundary.triangulation
+        self._body = triangulation.body
         self._subspace = Subspace(space, [], momentum.boundary.seam)
         self._solved: Snapshot | None = None  # all that `flux` reads, after the last solve
         self._n = ufl.FacetNormal(space.mesh)
@@ -75,7 +76,7 @@ class ScalarTransport(Field):
 
         tags = [(index, as_entities(some).ravel()) for index, some in enumerate(boundary.sides)]
         self._ds = ufl.ds(space.mesh, subdomain_data=tags, degree=2 * len(ref.EDGE_WEIGHTS) - 1)
-        self._dx = ufl.dx(space.mesh, degree=2 * k + 2)
+        self._dx = ufl.dx(space.mesh, degree=2 * k + 2 + 2 * self._body.is_revolved)
 
         self._given_terms = scalar.terms
         self._terms = None
@@ -218,7 +219,7 @@ class ScalarTransport(Field):
         for index, value in self._values:
             symmetry = (T - value) * dot(self._conormal(value), grad(s))
             form += (self._flux_at(value) * s - symmetry) * self._ds(index)
-        return form + self._terms.form if self._terms else form
+        return self._body.weighted(form + self._terms.form if self._terms else form)
 
     @cached_property
     def _diffusive_flux(self) -> Expr:
@@ -272,12 +273,13 @@ class ScalarTransport(Field):
     def _mass_form(self) -> fem.Form:
         space = self.scalar.function_space
         product = ufl.TrialFunction(space) * ufl.TestFunction(space)
-        return quick_form(self._capacity * product * self._dx)
+        return quick_form(self._body.weighted(self._capacity * product * self._dx))
 
     @cached_property
     def _gram_form(self) -> fem.Form:
         space = self.scalar.function_space
-        return quick_form(ufl.TrialFunction(space) * ufl.TestFunction(space) * self._dx)
+        product = ufl.TrialFunction(space) * ufl.TestFunction(space)
+        return quick_form(self._body.weighted(product * self._dx))
 
     @cached_property
     def _gram(self) -> sparse.csr_matrix:

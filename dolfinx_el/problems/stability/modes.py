@@ -85,12 +85,13 @@ def _mode(
 def _disturbance(
     equations: FlowEquations, flow: Solution, x: FloatArray, residual: FloatArray
 ) -> Disturbance:
-    functions = []
-    for field, values in zip(equations.fields, equations.split(x), strict=True):
-        function = fem.Function(field.function.function_space, name=field.function.name)
-        function.x.array[:] = values
-        functions.append(function)
+    velocity, *parts = equations.split(x)
+    scalars = []
+    for field, values in zip(equations.transports, parts, strict=True):
+        scalar = fem.Function(field.function.function_space, name=field.function.name)
+        scalar.x.array[:] = values
+        scalars.append(scalar)
     p = fem.Function(flow.p.function_space, name=flow.p.name)
     p.x.array[:] = equations.pressure(residual)
     flow.filter.correct(p)
-    return Disturbance(functions[0], p, functions[1:])
+    return Disturbance(equations.momentum.shown.new_function(velocity), p, scalars)

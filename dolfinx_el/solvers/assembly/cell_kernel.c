@@ -1,6 +1,7 @@
 /* Integrals over cells. cell_kernel.py defines jets and tensors. */
 
-enum { ONE = 6, PROFILE = 7, FACTORS = 8 }; /* the factors that follow the wind's jets */
+enum { HOOP = JETS, ALL = 7 };              /* the jet that only a body of revolution has */
+enum { ONE = 7, PROFILE = 8, FACTORS = 9 }; /* the factors that follow the wind's jets */
 enum { PIOLA = 0, SCALE = 4, SLOPES = 5, MAP = 13 }; /* where the parts of a map start */
 
 /* The work on one cell in each lane. */
@@ -8,12 +9,13 @@ typedef struct {
     const Form *form;
     Index points, terms;
     const double *weights;
-    int16_t term[FACTORS * JETS * JETS];    /* the tensor's entries that are not zero */
+    int16_t term[FACTORS * ALL * ALL];      /* the tensor's entries that are not zero */
     Index wind_jets, trial_jets, test_jets; /* how many of each those need: none, two or six */
     Index has_gradients;                    /* whether any of them is six */
     Index cells[LANES];
     Index is_curved;   /* in any lane. If not, `maps` has just one point */
     Register *maps[2]; /* [half][point][MAP] */
+    Lanes *over_r;     /* [point], or NULL */
     Lanes *factors, *trial, *test;
 } Batch;
 
@@ -65,27 +67,61 @@ static inline void pull_half(const Batch *batch, Index h, Index jets, Lanes *res
     }
 }
 
+/* Turn the first jets of a plane field w into those of w / (2πr), with the hoop strain. */
+static inline void revolve_half(const Batch *batch, Index h, Index jets, Lanes *restrict u) {
+    const double turn = 6.283185307179586;
+    for (Index n = batch->points, q = 0; q < n; q++, u++) {
+        Register over_r = batch->over_r[q].half[h], over_depth = over_r * (1 / turn);
+        for (Index i = 0; i < jets; i++) u[i * n].half[h] *= over_depth;
+        if (jets == VALUES) continue;
+        for (Index i = 0; i < 2; i++) u[(3 + 2 * i) * n].half[h] -= over_r * u[i * n].half[h];
+        u[HOOP * n].half[h] = over_r * u[n].half[h];
+    }
+}
+
+/* The transpose of `revolve_half`, times 2πr. That leaves the factors of the gradient alone. */
+static inline void unrevolve_half(const Batch *batch, Index h, Lanes *restrict v) {
+    for (Index n = batch->points, q = 0; q < n; q++, v++) {
+        Register over_r = batch->over_r[q].half[h];
+        v[0].half[h] -= over_r * v[3 * n].half[h];
+        v[n].half[h] += over_r * (v[HOOP * n].half[h] - v[5 * n].half[h]);
+    }
+}
+
 static void push_forward(const Batch *batch, Index jets, Lanes *u) {
     for (Index h = 0; h < 2; h++) push_half(batch, h, jets, u);
+    for (Index h = 0; h < 2 && batch->over_r; h++) revolve_half(batch, h, jets, u);
+}
+
+/* How many jets `push_forward` makes of some reference jets. */
+static Index physical(const Batch *batch, Index jets) {
+    return jets == JETS && batch->over_r ? ALL : jets;
 }
 
 /* From the jets in `trial`, give `test` the factors of the test function's reference jets. */
 static void apply(const Batch *batch) {
-    Index n = batch->points;
-    for (Index i = 0; i < batch->test_jets * n; i++) batch->test[i] = uniform(0);
+    Index n = batch->points, jets = physical(batch, batch->test_jets);
+    for (Index i = 0; i < jets * n; i++) batch->test[i] = uniform(0);
     for (Index t = 0; t < batch->terms; t++) {
         Index entry = batch->term[t];
         double coefficient = batch->form->tensor[entry];
-        const Lanes *w = batch->factors + entry / (JETS * JETS) * n;
-        const Lanes *u = batch->trial + entry / JETS % JETS * n;
-        Lanes *v = batch->test + entry % JETS * n;
+        const Lanes *w = batch->factors + entry / (ALL * ALL) * n;
+        const Lanes *u = batch->trial + entry / ALL % ALL * n;
+        Lanes *v = batch->test + entry % ALL * n;
         for (Index q = 0; q < n; q++)
             for (Index h = 0; h < 2; h++) v[q].half[h] += coefficient * w[q].half[h] * u[q].half[h];
     }
+    for (Index h = 0; h < 2 && jets == ALL; h++) unrevolve_half(batch, h, batch->test);
     for (Index h = 0; h < 2; h++) pull_half(batch, h, batch->test_jets, batch->test);
 }
 
-/* Load the next cells' maps and profile. */
+/* Copy the batch's rows of an array [cell][point] into the lanes. */
+static void gather(const Batch *batch, const double *values, Lanes *lanes) {
+    for (Index n = batch->points, lane = 0; lane < LANES; lane++)
+        for (Index q = 0; q < n; q++) lanes[q].lane[lane] = values[batch->cells[lane] * n + q];
+}
+
+/* Load the next cells' maps, profile and radii. */
 static void load(Batch *batch, const int32_t *cells, Index count) {
     const Rule *rule = batch->form->rule;
     const double *profile = batch->form->profile;
@@ -103,14 +139,13 @@ static void load(Batch *batch, const int32_t *cells, Index count) {
             for (Index k = 0, lane = h * WIDTH; k < WIDTH; k++, lane++)
                 rows[k] = rule->maps + MAP * (first[lane] + q * is_curved[lane]);
             for (Index i = 0; i < (batch->is_curved && batch->has_gradients ? MAP : SLOPES); i++) {
-                Register part; /* which is quicker to store whole */
+                Register part = {0}; /* which is quicker to store whole */
                 for (Index k = 0; k < WIDTH; k++) part[k] = rows[k][i];
                 batch->maps[h][MAP * q + i] = part;
             }
         }
-    for (Index lane = 0; lane < LANES && profile; lane++)
-        for (Index q = 0; q < n; q++)
-            batch->factors[PROFILE * n + q].lane[lane] = profile[batch->cells[lane] * n + q];
+    if (profile) gather(batch, profile, batch->factors + PROFILE * n);
+    if (rule->over_r) gather(batch, rule->over_r, batch->over_r);
 }
 
 /* Give the first jets of a function at the points. */
@@ -124,24 +159,26 @@ static Index jets_for(Index jet, Index so_far) {
     return jet >= VALUES || so_far == JETS ? JETS : VALUES;
 }
 
-enum { ROOM = MAP + FACTORS + 2 * JETS }; /* that a batch needs for each point */
+enum { ROOM = MAP + FACTORS + 2 * ALL + 1 }; /* that a batch needs for each point */
 
 /* List the form's terms, and lay the arrays out in a workspace. */
 static void prepare(Batch *batch, const Form *form, Lanes *workspace) {
     Index n = form->rule->points;
     *batch = (Batch){form, n, 0, form->rule->weights, .trial_jets = VALUES, .test_jets = VALUES};
-    for (Index entry = 0; entry < FACTORS * JETS * JETS; entry++) {
-        if (form->tensor[entry] == 0) continue;
-        Index factor = entry / (JETS * JETS);
+    for (Index entry = 0; entry < FACTORS * ALL * ALL; entry++) {
+        Index factor = entry / (ALL * ALL), trial = entry / ALL % ALL, test = entry % ALL;
+        Index has_hoop = factor == HOOP || trial == HOOP || test == HOOP;
+        if (form->tensor[entry] == 0 || (has_hoop && !form->rule->over_r)) continue;
         batch->term[batch->terms++] = entry;
-        if (factor < JETS) batch->wind_jets = jets_for(factor, batch->wind_jets);
-        batch->trial_jets = jets_for(entry / JETS % JETS, batch->trial_jets);
-        batch->test_jets = jets_for(entry % JETS, batch->test_jets);
+        if (factor < ALL) batch->wind_jets = jets_for(factor, batch->wind_jets);
+        batch->trial_jets = jets_for(trial, batch->trial_jets);
+        batch->test_jets = jets_for(test, batch->test_jets);
     }
     batch->has_gradients = batch->wind_jets + batch->trial_jets + batch->test_jets > 3 * VALUES;
-    batch->test = workspace;
-    batch->trial = batch->test + JETS * n;
-    batch->factors = batch->trial + JETS * n;
+    batch->over_r = form->rule->over_r ? workspace : NULL;
+    batch->test = workspace + n;
+    batch->trial = batch->test + ALL * n;
+    batch->factors = batch->trial + ALL * n;
     batch->maps[0] = (Register *)(batch->factors + FACTORS * n);
     batch->maps[1] = batch->maps[0] + MAP * n;
     for (Index i = ONE * n; i < FACTORS * n; i++) batch->factors[i] = uniform(1);
@@ -152,11 +189,12 @@ void add_action(const Form *form, const double *u, double *result) {
     Batch batch;
     Lanes workspace[ROOM * form->rule->points];
     prepare(&batch, form, workspace);
+    Index wind_size = physical(&batch, batch.wind_jets) * batch.points * sizeof(Lanes);
     for (Index count = form->rule->cells; count > 0; cells += LANES, count -= LANES) {
         load(&batch, cells, count);
         evaluate(&batch, u, batch.trial_jets, batch.trial);
         if (u == form->wind && batch.wind_jets <= batch.trial_jets)
-            memcpy(batch.factors, batch.trial, batch.wind_jets * batch.points * sizeof(Lanes));
+            memcpy(batch.factors, batch.trial, wind_size);
         else if (batch.wind_jets)
             evaluate(&batch, form->wind, batch.wind_jets, batch.factors);
         apply(&batch);
@@ -204,7 +242,7 @@ void add_matrices(const Form *form, Index size, double *result) {
     prepare(&batch, form, workspace);
     for (Index count = form->rule->cells; count > 0; cells += LANES, count -= LANES) {
         load(&batch, cells, count);
-        Index is_constant = !(batch.is_curved || batch.wind_jets || form->profile);
+        Index is_constant = !(batch.is_curved || batch.over_r || batch.wind_jets || form->profile);
         if (is_constant) pull_back_tensor(&batch, tensor);
         if (batch.wind_jets) evaluate(&batch, form->wind, batch.wind_jets, batch.factors);
         for (Index j = 0; j < size; j++) {

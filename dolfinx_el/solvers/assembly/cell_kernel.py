@@ -3,10 +3,11 @@
 A flow's solver applies them many times. DOLFINx's kernels take one cell at a time, and treat every
 cell of a quadratic mesh as curved. This one takes several cells at once, and needs no UFL.
 
-The *jets* of a velocity are its six numbers u₀, u₁, ∂₀u₀, ∂₁u₀, ∂₀u₁ and ∂₁u₁ at a point. A form is
-a *tensor* T of constants, and stands for ∫ Σ T[a, b, c] wₐ u_b v_c dx over the jets of a wind w, of
-the trial function u and of the test function v. The wind has two more entries: `ONE`, and a
-`PROFILE` that is given at the quadrature points. Tensors are built from the unit jets below.
+The *jets* of a velocity are its seven numbers u₀, u₁, ∂₀u₀, ∂₁u₀, ∂₀u₁, ∂₁u₁ and `HOOP` at a point.
+The last is u₁ / r in a body of revolution, and otherwise zero. A form is a *tensor* T of constants,
+and stands for ∫ Σ T[a, b, c] wₐ u_b v_c over the body, with the jets of a wind w, of the trial
+function u and of the test function v. The wind has two more entries: `ONE`, and a `PROFILE` that is
+given at the quadrature points. Tensors are built from the unit jets below.
 """
 
 from functools import cache
@@ -20,8 +21,10 @@ from dolfinx_el.geometry.cell_map import CellMap
 from dolfinx_el.solvers.assembly.kernel import ROWS, Kernel
 from dolfinx_el.spaces.function_space import FunctionSpace
 
-VALUE, GRADIENT = np.eye(6)[:2], np.eye(6)[2:].reshape(2, 2, 6)  # uᵢ at [i], and ∂ⱼuᵢ at [i, j]
-ONE, PROFILE = np.eye(8)[6:]
+VALUE = np.eye(7)[:2]  # uᵢ at [i]
+GRADIENT = np.eye(7)[2:6].reshape(2, 2, 7)  # ∂ⱼuᵢ at [i, j]
+HOOP = np.eye(7)[6]
+ONE, PROFILE = np.eye(9)[7:]
 
 
 class CellKernel(Kernel):
@@ -32,22 +35,25 @@ class CellKernel(Kernel):
         triangulation = space.triangulation()
         starts, maps = _maps(triangulation.map, points)
         basis, products = _tables(space.family, degree)
+        members = {
+            "weights": weights,
+            "basis": basis,
+            "products": products,
+            "starts": starts,
+            "maps": maps,
+        }
+        if triangulation.body.is_revolved:
+            members["over_r"] = 1 / triangulation.map.points(points)[1]
         super().__init__(
             triangulation,
             space.cell_dofs,
             space.signs,
             basis,
             len(basis) - space.family.divergence_dofs,
-            {
-                "weights": weights,
-                "basis": basis,
-                "products": products,
-                "starts": starts,
-                "maps": maps,
-            },
+            members,
         )
         self.degree = degree
-        self.has_curved_cells = triangulation.map.is_quadratic
+        self.is_affine = not (triangulation.map.is_quadratic or triangulation.body.is_revolved)
 
 
 class CellForm:
@@ -55,7 +61,7 @@ class CellForm:
 
     Args:
         kernel: Its cells and quadrature rule.
-        tensor: Its constants, shape (8, 6, 6).
+        tensor: Its constants, shape (9, 7, 7).
         wind: The DOFs of w, if the tensor holds it.
         profile: Values at the rule's points, shape (owned cells, points). By default they are 1.
     """
@@ -81,7 +87,7 @@ class CellForm:
         are the same, or both exact for this form.
         """
         degree, others = self.kernel.degree, other.kernel.degree
-        is_polynomial = self.profile is None and not self.kernel.has_curved_cells
+        is_polynomial = self.profile is None and self.kernel.is_affine
         if degree == others or (is_polynomial and degree < others):
             return [CellForm(other.kernel, self.tensor + other.tensor, other.wind, self.profile)]
         return [self, other]

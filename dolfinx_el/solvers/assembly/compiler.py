@@ -74,8 +74,8 @@ def with_common_tags(form: ufl.Form) -> ufl.Form:
     return form if is_same else ufl.Form(integrals)
 
 
-def with_fixed_degrees(form: ufl.Form) -> ufl.Form:
-    """Return a form that names the quadrature degrees which FFCx would choose for it.
+def with_fixed_degrees(form: ufl.Form, extra: int = 0) -> ufl.Form:
+    """Return a form that names the quadrature degrees which FFCx would choose for it, plus some.
 
     Its derivatives then keep its rules, and so are the exact derivatives of what is assembled.
     """
@@ -90,7 +90,7 @@ def with_fixed_degrees(form: ufl.Form) -> ufl.Form:
             data = compute_form_data(ufl.Form(group), do_apply_integral_scaling=True)
             sums = [integral for part in data.integral_data for integral in part.integrals]
             degrees = [integral.metadata()["estimated_polynomial_degree"] for integral in sums]
-            metadata["quadrature_degree"] = max(degrees, default=0)
+            metadata["quadrature_degree"] = max(degrees, default=0) + extra
         integrals += [integral.reconstruct(metadata=metadata) for integral in group]
     return ufl.Form(integrals)
 

@@ -17,4 +17,5 @@ typedef struct {
     const double *products;   /* [DOF][jet][jet][DOF]: the integrals of their products, padded */
     const int64_t *starts;    /* [cell]: its rows of `maps`, of which a straight cell has one */
     const double *maps;       /* [row][13]: P, |det J| and P's derivatives */
+    const double *over_r;     /* [cell][point]: 1 / r in a body of revolution, and otherwise NULL */
 } Rule;

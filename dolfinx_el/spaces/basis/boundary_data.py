@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.geometry.triangulation import cell_of
+from dolfinx_el.geometry.triangulation import Triangulation, cell_of
 from dolfinx_el.parallel import anywhere, largest, total
 from dolfinx_el.spaces.basis.divergence import Divergence
 from dolfinx_el.spaces.basis.transformation import Layout
@@ -95,9 +95,11 @@ def _parameters(
     fluxes: FloatArray | float,
 ) -> FloatArray:
     triangulation, scalar = layout.triangulation, layout.space.family.is_scalar
-    boundary, (vectors, heights, errors) = triangulation.boundary, samples
-    if not anywhere(triangulation.comm, vectors.any() or heights.any() or np.any(fluxes)):
+    boundary, (velocities, heights, errors) = triangulation.boundary, samples
+    if not anywhere(triangulation.comm, velocities.any() or heights.any() or np.any(fluxes)):
         return np.zeros(layout.parameters.size)
+    depths = triangulation.depths_along(boundary)
+    vectors = depths * velocities
     dx, dy = tangents = triangulation.tangents_along(boundary)
     lengths = np.hypot(*tangents @ ref.EDGE_WEIGHTS)
     normal = (vectors[0, 0] * dy - vectors[0, 1] * dx) @ ref.EDGE_MOMENTS.T
@@ -106,7 +108,7 @@ def _parameters(
     normal[:, 0] += fluxes
     if divergence is not None:
         speeds = np.linalg.norm(vectors[0], axis=0) @ ref.EDGE_WEIGHTS
-        errors = lengths * errors + np.abs(normal[:, -2:]).sum(axis=1)
+        errors = lengths * (depths @ ref.EDGE_WEIGHTS) * errors + np.abs(normal[:, -2:]).sum(axis=1)
         normal[:, 0] = divergence.conserve(normal[:, 0], errors, lengths * speeds)
 
     parameters = np.zeros(layout.parameters.size)
@@ -126,7 +128,7 @@ def _parameters(
     if scalar:
         parameters[layout.cell_dofs[:, :3]] = heights[triangulation.cell_vertices]
     if layout.vertex_values:
-        limits = (vectors @ ref.EDGE_LIMITS.T).transpose(2, 3, 0, 1)
+        limits = _limits(triangulation, velocities)
         parameters[layout.at_vertices] = layout.vertex_values.reconcile(limits, average_at_vertices)
     return layout.parameters.forward(parameters)
 
@@ -146,8 +148,9 @@ def boundary_parameters_transposed(
     boundary = triangulation.boundary
     tangents = triangulation.tangents_along(boundary)
     normals = np.array([tangents[1], -tangents[0]])
-    fluxes = np.sum(velocities * normals, axis=0) @ ref.EDGE_MOMENTS[0]
-    scales = triangulation.lengths(boundary) * (np.hypot(*velocities) @ ref.EDGE_WEIGHTS)
+    depths = triangulation.depths_along(boundary)
+    fluxes = np.sum(depths * velocities * normals, axis=0) @ ref.EDGE_MOMENTS[0]
+    scales = triangulation.lengths(boundary) * (depths * np.hypot(*velocities) @ ref.EDGE_WEIGHTS)
 
     shares = np.where(triangulation.is_inner, 0.5, 1)[:, None]
     by_normal = shares * by_parameters[layout.normal[boundary]]
@@ -155,12 +158,20 @@ def boundary_parameters_transposed(
     by_along = by_parameters[layout.tangential[boundary]]
     result = normals * (by_normal @ ref.EDGE_MOMENTS[: by_normal.shape[1]])
     result += tangents * (by_along @ ref.EDGE_MOMENTS[: by_along.shape[1]])
+    result *= depths
     if layout.vertex_values:
-        limits = (np.array([velocities, velocities]) @ ref.EDGE_LIMITS.T).transpose(2, 3, 0, 1)
+        limits = _limits(triangulation, np.array([velocities, velocities]))
         at_vertices = by_parameters[layout.at_vertices]
         by_limits = layout.vertex_values.reconcile_transposed(at_vertices, limits)
-        result += by_limits.sum(axis=2).transpose(2, 0, 1) @ ref.EDGE_LIMITS
+        by_ends = by_limits.sum(axis=2).transpose(2, 0, 1)
+        result += by_ends * triangulation.depths_along(boundary, ref.EDGE_ENDS) @ ref.EDGE_LIMITS
     return result
+
+
+def _limits(triangulation: Triangulation, vectors: FloatArray) -> FloatArray:
+    """Return samples times the depth at the boundary sides' ends, shape (sides, 2, parts, 2)."""
+    depths = triangulation.depths_along(triangulation.boundary, ref.EDGE_ENDS)
+    return (vectors @ ref.EDGE_LIMITS.T * depths).transpose(2, 3, 0, 1)
 
 
 def _interpolation_errors(value: Sampler, sampled: FloatArray) -> FloatArray | float:

@@ -27,9 +27,10 @@ class Divergence:
         self._pieces, self._open_cells = triangulation.pieces, cell_of(self.open_sides)
         counts = triangulation.sum_by_piece(np.ones(len(self.open_sides)), self._open_cells)
         self.closed: BoolArray = counts == 0
-        # Each open side's share of its piece's open sides, and each cell's of its piece's area.
+        # Each open side's share of its piece's open sides, and each cell's of its piece's volume.
         self._open_shares = 1 / counts[self._pieces[self._open_cells]]
-        self._area_shares = triangulation.areas / self._over_piece(triangulation.areas)
+        volumes = triangulation.body.volumes
+        self._volume_shares = volumes / self._over_piece(volumes)
 
     def conserve(self, fluxes: FloatArray, errors: FloatArray, scales: FloatArray) -> FloatArray:
         """Return the boundary sides' fluxes, rescaled a little so that closed pieces balance.
@@ -88,7 +89,7 @@ class Divergence:
         edges, outward = triangulation.cell_edges, triangulation.outward
         inflows = self._open_shares * self._over_piece(outflows)[self._open_cells]
         left_over = outflows - sum_by_index(self._open_cells, inflows, triangulation.size)
-        left_over -= self._area_shares * self._over_piece(left_over)
+        left_over -= self._volume_shares * self._over_piece(left_over)
 
         # A cell takes in its surplus at its first face, and passes flow on to the other two.
         sinks = sum_by_index(triangulation.cell_faces[:, 0], left_over, triangulation.faces.size)
@@ -99,8 +100,8 @@ class Divergence:
         return triangulation.edges.sum_at(edges, outward * leaving)
 
     def spread(self, outflows: FloatArray) -> FloatArray:
-        """Return what `correction` cannot cancel: a closed piece's net outflow, shared by area."""
-        return self._area_shares * self._over_piece(outflows) * self.closed[self._pieces]
+        """Return what `correction` cannot cancel: a closed piece's net outflow, by volume."""
+        return self._volume_shares * self._over_piece(outflows) * self.closed[self._pieces]
 
     def potential(self, jumps: FloatArray, excess: FloatArray | float = 0.0) -> FloatArray:
         """Return the cell values p with Σ ±p = `jumps` on interior and open edges.
@@ -116,7 +117,7 @@ class Divergence:
         above_edge = triangulation.outward * jumps / 2
         on_edges = triangulation.forest.integrate((above_edge[:, :1] - above_edge[:, 1:]).ravel())
         values = on_edges[triangulation.cell_faces[:, 0]] + above_edge[:, 0]
-        values -= self._over_piece(self._area_shares * (values + excess))
+        values -= self._over_piece(self._volume_shares * (values + excess))
         gaps = 2 * above_edge.ravel()[self.open_sides] - values[self._open_cells]
         return values + self._over_piece(self._open_shares * gaps, self._open_cells)
 
