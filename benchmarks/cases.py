@@ -12,6 +12,7 @@ from mpi4py import MPI
 import basix.ufl
 import dolfinx
 import numpy as np
+from dolfinx.mesh import DiagonalType
 from scipy.spatial import Delaunay
 
 LENGTH, HEIGHT, CENTRE, RADIUS = 2.2, 0.41, 0.2 + 0.2j, 0.05
@@ -25,14 +26,20 @@ class Flow(NamedTuple):
         profile: The velocity on the rest of the boundary, from x, y and a module with sin and cos.
         amplitude: The profile's factor at a time.
         is_exact: Whether that velocity is the solution everywhere. If not, the flow starts at rest.
-        suits_own_lu: Whether an LU serves so many steps that a peer is quicker with PETSc's own.
+        kappa: The diffusivity of a buoyant temperature, if there is one. It starts as 1/2 − x, and
+            keeps those values at x = 0 and x = 1.
     """
 
     nu: float
     profile: Callable
     amplitude: Callable[[float], float]
     is_exact: bool = False
-    suits_own_lu: bool = False
+    kappa: float = 0.0
+
+    @property
+    def has_outlet(self):
+        """Whether this is the flow in the channel."""
+        return self.profile is parabola
 
     def velocity(self, x, t=0.0):
         """Return the given velocity at points."""
@@ -63,6 +70,8 @@ DIPOLE = Flow(1 / 1250, dipole, lambda t: 1.0, is_exact=True)  # on the walls, t
 DFG_2D1 = Flow(1e-3, parabola, lambda t: 0.2)
 DFG_2D2 = Flow(1e-3, parabola, lambda t: 1.0)
 DFG_2D3 = Flow(1e-3, parabola, lambda t: np.sin(np.pi * t / 8))
+# At Ra 1e7 and Pr 0.71, in units of the free fall.
+HEATED = Flow(0.71e-7**0.5, lambda x, y, _: (0 * x, 0 * y), lambda t: 1.0, kappa=0.71e7**-0.5)
 LATTICE = Flow(1e-5, lattice, lambda t: np.exp(-8 * np.pi**2 * 1e-5 * t), is_exact=True)
 
 
@@ -119,16 +128,36 @@ def square(n, jitter=0.0):
     return mesh
 
 
-def box(n):
-    """Return the dipole's box [−1, 1]², with 2n² cells that are smallest where it hits the wall."""
+def graded_square(n):
+    """Return the unit square, with cells a ninth as wide at the walls as in the middle."""
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, n, n)
-    fine = np.linspace(-1, 1, 2001)
-    along = 1 + 2.5 * (1 + np.tanh((fine + 0.25) / 0.1)) + 28 * np.exp((fine - 1) / 0.1)
-    across = 1 + 5 * np.exp(-((fine / 0.4) ** 4))
-    for axis, density in enumerate([along, across]):
-        shares = np.cumsum(density) - density[0]
-        mesh.geometry.x[:, axis] = np.interp(mesh.geometry.x[:, axis], shares / shares[-1], fine)
+    x = mesh.geometry.x[:, :2]
+    x -= 0.8 * np.sin(2 * np.pi * x) / (2 * np.pi)
     return mesh
+
+
+def box(n):
+    """Return the dipole's box [−1, 1]², whose edges are about 1 / n long on the dipole's path.
+
+    They are shorter at the wall that it hits, and grow with the distance from both.
+    """
+    mesh = dolfinx.mesh.create_rectangle(
+        MPI.COMM_WORLD, [(-1, -1), (1, 1)], (n // 4,) * 2, diagonal=DiagonalType.crossed
+    )
+    while True:
+        corners = mesh.geometry.x[mesh.geometry.dofmaps[0], :2]
+        x, y = corners.mean(axis=1).T
+        from_path = np.hypot(np.maximum(-0.1 - x, 0), np.maximum(abs(y) - 0.2, 0))
+        from_wall = np.hypot(1 - x, np.maximum(abs(y) - 0.35, 0))
+        wanted = np.minimum(1.45 + 12 * from_path, 0.3 + 5 * from_wall) / n
+        sides = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
+        cells = np.flatnonzero(sides.max(axis=1) > wanted)
+        if not len(cells):
+            return mesh
+        mesh.topology.create_connectivity(2, 1)
+        edges = mesh.topology.connectivity(2, 1).array.reshape(-1, 3)
+        longest = edges[cells, (sides[cells].argmax(axis=1) + 1) % 3]
+        mesh = dolfinx.mesh.refine(mesh, np.unique(longest))[0]
 
 
 def channel(edges, curved=True, comm=MPI.COMM_WORLD):

@@ -6,7 +6,6 @@ pressure is computed and the Stokes matrix has a Cholesky factorisation.
 """
 
 from dataclasses import dataclass
-from itertools import count
 
 import cases
 import ngsolve as ng
@@ -65,6 +64,10 @@ class Hdg:
         gap = u - ng.CF(exact(ng.x, ng.y, ng))
         return ng.Integrate(gap * gap, u.space.mesh, order=14) ** 0.5
 
+    def evaluate(self, u, points):
+        """Return a velocity at points, shape (points, 2)."""
+        return u(u.space.mesh(*points.T))
+
     def constant(self, u, value):
         """Return a number for use in an exact velocity."""
         return float(value)
@@ -116,7 +119,7 @@ class Hdg:
         lagged_newton(state.vec.FV().NumPy(), residual, factorise)
         return -self._on_cylinder(X) @ residual().FV().NumPy()
 
-    def steps(self, mesh, flow, dt):
+    def steps(self, mesh, flow, dt, until):
         """Step by BDF2 with explicit upwind convection, and yield as `Ours.steps` does.
 
         So the matrix never changes. The convection is applied in a discontinuous space, which is
@@ -149,13 +152,14 @@ class Hdg:
         tests = np.zeros((0, X.ndof)) if flow.is_exact else self._on_cylinder(X)
         reactions = np.reshape([applied(operator, test) for test in tests], tests.shape)
         past = [flow.is_exact * flow.amplitude(t) * profile for t in (0, -dt)]
-        for n in count(1):
+        for n in range(1, round(until / dt) + 1):
             amplitude.Set(flow.amplitude(n * dt))
             rest = applied(convection, np.dot(PREDICTIONS[1], past))
             rest += applied(mass, np.dot(weights, past))
             past = [amplitude.Get() * lift - applied(solve, rest), past[0]]
             state.vec.FV().NumPy()[:] = past[0]
-            yield state.components[0] if flow.is_exact else -reactions @ past[0] - tests @ rest
+            force = -reactions @ past[0] - tests @ rest
+            yield n * dt, state.components[0] if flow.is_exact else force
 
     def _space(self, mesh, projected):
         """Return the space. With projected jumps, the edges' highest degree is condensed too."""

@@ -15,6 +15,7 @@ import dolfinx
 import numpy as np
 import published
 import ufl
+from cases import graded_square
 from dolfinx import fem
 from race import header, row, target
 
@@ -31,14 +32,6 @@ def at(axis, value):
 def buoyancy(T, strength):
     """Return the force on a fluid that is lighter where it is warm."""
     return ufl.as_vector([0, fem.Constant(T.function_space.mesh, float(strength)) * T])
-
-
-def graded_square(n):
-    """Return the unit square, with cells a ninth as wide at the walls as in the middle."""
-    mesh = dolfinx.mesh.create_unit_square(COMM, n, n)
-    x = mesh.geometry.x[:, :2]
-    x -= 0.8 * np.sin(2 * np.pi * x) / (2 * np.pi)
-    return mesh
 
 
 def cavity(n, rayleigh):

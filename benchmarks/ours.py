@@ -21,8 +21,8 @@ def vortex_force(mesh, nu):
 def conditions(flow):
     """Return a flow's boundary conditions."""
     given = el.Velocity(lambda x: x[0] > -1, flow.velocity)
-    if flow.is_exact:
-        return [given]
+    if not flow.has_outlet:
+        return [given] if flow.is_exact and flow is not cases.DIPOLE else []
     return [el.Velocity(lambda x: x[0] < 1e-9, flow.velocity), el.Traction(cases.on_outlet)]
 
 
@@ -40,6 +40,10 @@ class OnDolfinx:
         x, y = ufl.SpatialCoordinate(u.function_space.mesh)
         return el.norm(u - ufl.as_vector(exact(x, y, ufl)), 14)
 
+    def evaluate(self, u, points):
+        """Return a velocity at points, shape (points, 2)."""
+        return el.evaluate(u, points)
+
     def constant(self, u, value):
         """Return a number for use in an exact velocity, which needs no form of its own."""
         return fem.Constant(u.function_space.mesh, float(value))
@@ -51,6 +55,7 @@ class Ours(OnDolfinx):
 
     element: str
     convection: str = "upwind"
+    is_adaptive: bool = False
 
     def __str__(self):
         return f"**{self.element}**" + ", rotational" * (self.convection == "rotational")
@@ -84,14 +89,32 @@ class Ours(OnDolfinx):
 
     def unsteady(self, mesh, flow, dt, **options):
         """Return the problem in time."""
-        options = {"u0": flow.velocity if flow.is_exact else None, **vars(self), **options}
-        return el.UnsteadyNavierStokesProblem(
-            mesh, nu=flow.nu, dt=dt, bcs=conditions(flow), **options
-        )
+        settings = {"element": self.element, "convection": self.convection, "bcs": conditions(flow)}
+        if flow.is_exact:
+            settings["u0"] = flow.velocity
+        if flow.kappa:
+            walls = [(on_hot_wall, 0.5), (lambda x: np.isclose(x[0], 1), -0.5)]
+            T = el.Scalar(mesh, flow.kappa, walls, initial=lambda x: 0.5 - x[0], degree=self.degree)
+            settings |= {"f": (0, T), "scalars": [T]}
+        return el.UnsteadyNavierStokesProblem(mesh, nu=flow.nu, dt=dt, **settings | options)
 
-    def steps(self, mesh, flow, dt):
-        """Yield after each step the velocity of an exact flow, or the force on the cylinder."""
-        problem = self.unsteady(mesh, flow, dt)
-        while True:
-            problem.step()
-            yield problem.u if flow.is_exact else problem.force(cases.on_cylinder)
+    def steps(self, mesh, flow, pace, until):
+        """Yield after each step the time and the flow's reading.
+
+        That is the velocity of an exact flow, the Nusselt number of a heated one, or else the force
+        on the cylinder. The pace is the tolerance of adaptive steps, or else the time step.
+        """
+        if self.is_adaptive:
+            problem = self.unsteady(mesh, flow, until / 400, tolerance=pace)
+        else:
+            problem = self.unsteady(mesh, flow, pace)
+        for t in problem.run(until, progress=False):
+            if flow.kappa:
+                yield t, np.array([-problem.scalars[0].flux(on_hot_wall) / flow.kappa])
+            else:
+                yield t, problem.u if flow.is_exact else problem.force(cases.on_cylinder)
+
+
+def on_hot_wall(x):
+    """Mark the heated flow's left wall."""
+    return np.isclose(x[0], 0)

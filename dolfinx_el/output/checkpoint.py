@@ -145,7 +145,7 @@ def _kind(u: fem.Function) -> Header:
     """Describe a function's space, but not its basis, on which the stored values do not depend."""
     space, element = u.function_space, u.ufl_element()
     if isinstance(space, FunctionSpace):
-        name = "axisymmetric " * space.is_revolved + space.family.name
+        name = space.family.name
     else:
         scalar = element.sub_elements[0] if element.sub_elements else element
         family = f"custom ({scalar.dim} DOFs)" if scalar.is_custom_element else scalar.family_name

@@ -21,6 +21,7 @@ from dolfinx_el.parallel import anywhere, largest, total
 from dolfinx_el.solvers.assembly.reduced import integrate
 from dolfinx_el.spaces.axisymmetric import ProjectedSpace
 from dolfinx_el.spaces.create import interpolate
+from dolfinx_el.spaces.data import Sampler
 from dolfinx_el.spaces.function_space import FunctionSpace, functionspace, require_ours
 
 
@@ -45,7 +46,12 @@ def flux(u: fem.Function, where: Where) -> float:
         if anywhere(triangulation.comm, ~inner):
             raise ValueError("`where` mixes boundary and interior facets. Ask for each flux apart.")
         sides = upstream_sides(triangulation, sides)
-    fluxes = _dofs_of(u)[space.edge_dofs(sides)[:, 0]]
+    dofs = _dofs_of(u)
+    if dofs is None:
+        values = Sampler(triangulation, u, (2,), "The velocity").on_sides(sides)
+        normals = triangulation.normals_along(sides) * triangulation.depths_along(sides)
+        return float(total(triangulation.comm, np.sum(values * normals @ ref.EDGE_WEIGHTS)))
+    fluxes = dofs[space.edge_dofs(sides)[:, 0]]
     return float(total(triangulation.comm, triangulation.outward.ravel()[sides] @ fluxes))
 
 
@@ -75,7 +81,7 @@ def stream_function(u: fem.Function) -> fem.Function:
     family = stream_family(carrier.family)
     curls = functionspace(mesh, str(family.curls))
     if carrier.is_revolved:
-        u, values = fem.Function(curls), _dofs_of(u)
+        u, values = fem.Function(curls), u.function_space.recover(u)
         u.x.array[:] = values / math.tau
     dofs = interpolate(u, curls).x.array[curls.cell_dofs]
     on_edges, in_cell = curls.family.local_dofs(1), curls.family.local_dofs(2)[0]
@@ -121,12 +127,13 @@ def _carrier_of(u: fem.Function, caller: str) -> FunctionSpace:
     if isinstance(space, ProjectedSpace):
         return space.carrier
     require_ours(space, caller)
-    if space.family.is_scalar:
-        raise ValueError(f"{caller} needs a velocity, but this is a scalar function.")
+    if space.family.is_scalar or space.is_revolved:
+        kind = "a scalar function" if space.family.is_scalar else "2πr times one"
+        raise ValueError(f"{caller} needs a velocity, but this is {kind}.")
     return space
 
 
-def _dofs_of(u: fem.Function) -> FloatArray:
-    """Return its DOFs in that space."""
+def _dofs_of(u: fem.Function) -> FloatArray | None:
+    """Return its DOFs in that space. An axisymmetric field of the user's own may have none."""
     space = u.function_space
-    return space.recover(u) if isinstance(space, ProjectedSpace) else u.x.array
+    return space.solenoidal(u) if isinstance(space, ProjectedSpace) else u.x.array

@@ -19,7 +19,10 @@ from dolfinx_el.elements import reference as ref
 from dolfinx_el.elements.families import Family
 from dolfinx_el.geometry.body import Slab
 from dolfinx_el.geometry.cell_map import CellMap, adjugate, apply
+from dolfinx_el.parallel import largest
 from dolfinx_el.spaces.function_space import FunctionSpace
+
+_ROUND_OFF = 1e-8  # of a velocity's largest value
 
 
 class ProjectedSpace(fem.FunctionSpace):
@@ -63,6 +66,13 @@ class ProjectedSpace(fem.FunctionSpace):
         local = (moments @ _recovery(carrier.family)).sum(axis=0) * carrier.signs
         dofs = carrier.dofs
         return dofs.sum_at(carrier.cell_dofs, local) / dofs.sum_at(carrier.cell_dofs)
+
+    def solenoidal(self, u: fem.Function) -> FloatArray | None:
+        """Return what `recover` does, unless u is not the projection of any such w."""
+        w, projection = self.recover(u), u.copy()
+        self.project(w, projection)
+        gap = largest(self.mesh.comm, projection.x.array - u.x.array)
+        return w if gap <= _ROUND_OFF * largest(self.mesh.comm, u.x.array) else None
 
     @cached_property
     def _inverses(self) -> FloatArray:

@@ -35,6 +35,11 @@ class RungeKutta:
         order: Its order.
         embedded: The weights of a solution of one order less, without which it serves only fixed
             steps. They must give zero for the β, and there must be five or more.
+
+    Attributes:
+        tableau: All its rows, as a square matrix.
+        times: Those of the stages, as shares of the step.
+        error_weights: The last row less the embedded weights.
     """
 
     growth = 4.0
@@ -48,12 +53,12 @@ class RungeKutta:
         self.error_order = order
         a = np.array([np.pad(row, (0, size - len(row))) for row in [[0.0], *rows]])
         c = a.sum(axis=1) / a[-1].sum()  # so that the last is exactly 1
-        self._tableau = a
-        self._times = c
+        self.tableau = a
+        self.times = c
         self._betas = np.concatenate([[1.0], -np.linalg.solve(a[1:, 1:], a[1:, 0])])
         if embedded is not None:
             # Like the error's weights, these give zero for the β, and so apply to q as to k.
-            self._error_weights = a[-1] - embedded
+            self.error_weights = a[-1] - embedded
             self._third_differences = scipy.linalg.null_space([self._betas, c**0, c, c**2]).T
             others = [self._betas, c**0, c, *self._third_differences]
             (self._second_difference,) = scipy.linalg.null_space(others).T
@@ -61,7 +66,7 @@ class RungeKutta:
     def take(self, step: Step) -> Result:
         """Solve the stages in turn."""
         start, length = step.start, step.length
-        shift = 1 / (self._tableau[-1, -1] * length)
+        shift = 1 / (self.tableau[-1, -1] * length)
         has_past = start.has_past_for(length)
         known_rates = _past_rates(start) if has_past else {}
         at_start = self._residual_at_start(step)
@@ -69,7 +74,7 @@ class RungeKutta:
         x = start.x
         parts = [np.zeros_like(x)]  # the q
         flows = self._flows_of_stages(step)
-        stages = zip(self._tableau[1:], self._times[1:], self._betas[1:], flows, strict=True)
+        stages = zip(self.tableau[1:], self.times[1:], self._betas[1:], flows, strict=True)
         for row, time, beta, given in stages:
             step = step._replace(flows=given)
             base = start.x + combine(length * row[: len(parts)], parts)
@@ -102,13 +107,13 @@ class RungeKutta:
         step half an order (Carpenter, Gottlieb, Abarbanel and Don, SIAM J. Sci. Comput. 16, 1995).
         The last stage has the exact ones.
         """
-        c, start = self._times, np.nextafter(step.start.t, np.inf)
+        c, start = self.times, np.nextafter(step.start.t, np.inf)
         if self.error_order <= 2 or not (first := step.source.given_flows(start)).size:
             return [None] * len(c[1:])
         changes = [step.source.given_flows(t) - first for t in step.end - (1 - c[1:]) * step.length]
         curve = polynomial.polyfit(c, [0 * first, *changes], len(c) - 1)
         slopes = polynomial.polyval(c, polynomial.polyder(curve)).T
-        return [*(first + self._tableau[1:-1] @ slopes), None]
+        return [*(first + self.tableau[1:-1] @ slopes), None]
 
     def _residual_at_start(self, step: Step) -> FloatArray | None:
         """Return R(start) if a stage needs it. Data that jumps just then has its new value."""
@@ -155,7 +160,7 @@ class RungeKutta:
         third = np.linalg.norm([size(weights) for weights in self._third_differences], axis=0)
         second = size(self._second_difference)
         decay = np.divide(third, second, out=np.ones_like(third), where=second > third)
-        return np.maximum(size(self._error_weights), _AT_JUMP * third * decay**2)
+        return np.maximum(size(self.error_weights), _AT_JUMP * third * decay**2)
 
 
 def _solve(

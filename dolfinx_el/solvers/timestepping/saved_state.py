@@ -31,7 +31,12 @@ class SavedState:
     def __init__(self, equations: Equations, pressure: fem.Function, t: float) -> None:
         self._equations = equations
         self.fields = {"pressure": pressure}  # and copies: a new Function would take communicators
-        self._names = {"x": ["velocity"], "rate": ["acceleration"], "pressure": ["pressure"]}
+        factor = "2πr " * equations.fields[0].function.function_space.is_revolved
+        self._names = {
+            "x": [f"{factor}velocity"],
+            "rate": [f"{factor}acceleration"],
+            "pressure": ["pressure"],
+        }
         for index in range(1, len(equations.fields)):
             self._names["x"].append(f"field {index}")
             self._names["rate"].append(f"rate {index}")

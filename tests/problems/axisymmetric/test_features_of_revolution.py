@@ -148,7 +148,7 @@ def test_a_run_restarts_on_another_rank_count(scheme, folder):
     el.read_checkpoint(folder / "flow", restarted)
     list(restarted.run(0.3))
     assert results(restarted, other) == pytest.approx(results(flow, T), abs=1e-4)
-    with pytest.raises(ValueError, match="axisymmetric EQ, where this run has EQ"):
+    with pytest.raises(ValueError, match="other fields: .*2πr velocity"):
         el.read_checkpoint(folder / "flow", start(alone, axisymmetric=False)[0])
 
 
@@ -252,6 +252,15 @@ def test_files_and_pictures_show_the_physical_velocity(folder):
     el.read_checkpoint(folder / "u", SimpleNamespace(fields={"u": again}, clock={}))
     assert el.evaluate(again, [[0, 0.5]])[0, 0] == pytest.approx(9 / 16, abs=0.02)
     assert el.flux(again, right) == pytest.approx(np.pi / 3, rel=1e-12)
+
+
+def test_a_field_with_a_divergence_has_its_own_flux_on_every_rank():
+    field = fem.Function(stokes().V)
+    field.interpolate(lambda x: (x[0], x[1] ** 2))
+    fluxes = [el.flux(field, side) for side in (left, right, top, bottom)]
+    assert fluxes == pytest.approx([0, np.pi, 2 * np.pi, 0], abs=1e-12)
+    with pytest.raises(ValueError, match="not divergence-free"):
+        el.stream_function(field)
 
 
 @pytest.mark.parametrize("seed", range(3))
