@@ -136,6 +136,11 @@ def graded_square(n):
     return mesh
 
 
+# The strips in which the dipole leaves its shield, travels, rebounds and meets the wall. Each has its
+# left end, its half width, the edges' length within it, and their growth with the distance from it.
+_ZONES = (-0.6, 0.25, 2.2, 10), (-0.2, 0.17, 1.0, 12), (0.76, 0.38, 1.0, 10), (1, 0.4, 0.42, 6)
+
+
 def box(n):
     """Return the dipole's box [−1, 1]², whose edges are about 1 / n long on the dipole's path.
 
@@ -147,9 +152,10 @@ def box(n):
     while True:
         corners = mesh.geometry.x[mesh.geometry.dofmaps[0], :2]
         x, y = corners.mean(axis=1).T
-        from_path = np.hypot(np.maximum(-0.1 - x, 0), np.maximum(abs(y) - 0.2, 0))
-        from_wall = np.hypot(1 - x, np.maximum(abs(y) - 0.35, 0))
-        wanted = np.minimum(1.45 + 12 * from_path, 0.3 + 5 * from_wall) / n
+        wanted = np.inf
+        for left, half_width, length, growth in _ZONES:
+            distance = np.hypot(np.maximum(left - x, 0), np.maximum(abs(y) - half_width, 0))
+            wanted = np.minimum(wanted, (length + growth * distance) / n)
         sides = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
         cells = np.flatnonzero(sides.max(axis=1) > wanted)
         if not len(cells):

@@ -122,8 +122,8 @@ class Hdg:
     def steps(self, mesh, flow, dt, until):
         """Step by BDF2 with explicit upwind convection, and yield as `Ours.steps` does.
 
-        So the matrix never changes. The convection is applied in a discontinuous space, which is
-        the quick way that NGSolve's tutorial shows.
+        So the matrix never changes. The convection is applied in a discontinuous space, and in
+        the cells by a matrix-free operator. To compile it to C++ gains nothing more.
         """
         X = self._space(mesh, projected=True)
         (u, _), (v, _), state = *X.TnT(), self._profile(X, flow)
@@ -137,9 +137,10 @@ class Hdg:
         (a, b), amplitude = broken.TnT(), ng.Parameter(1.0)
         outside = a.Other(amplitude * ng.CF(flow.profile(ng.x, ng.y, ng)))
         around = a * NORMAL * ng.IfPos(a * NORMAL, a, outside) * b
-        term = (-(Grad(b) * a) * a).Compile() * dx + around.Compile() * AROUND
         into = X.components[0].ConvertL2Operator(broken) @ X.Restriction(0)
-        convection = into.T @ ng.BilinearForm(term, nonassemble=True).mat @ into
+        on_edges = ng.BilinearForm(around.Compile() * AROUND, nonassemble=True).mat
+        in_cells = ng.BilinearForm(-(Grad(b) * a) * a * dx, nonlinear_matrix_free_bdb=True)
+        convection = into.T @ (in_cells.Assemble().mat + on_edges) @ into
 
         def applied(matrix, values):
             argument.FV().NumPy()[:] = values

@@ -56,6 +56,7 @@ class Ours(OnDolfinx):
     element: str
     convection: str = "upwind"
     is_adaptive: bool = False
+    scheme: str | None = None
 
     def __str__(self):
         return f"**{self.element}**" + ", rotational" * (self.convection == "rotational")
@@ -90,6 +91,7 @@ class Ours(OnDolfinx):
     def unsteady(self, mesh, flow, dt, **options):
         """Return the problem in time."""
         settings = {"element": self.element, "convection": self.convection, "bcs": conditions(flow)}
+        settings["scheme"] = self.scheme
         if flow.is_exact:
             settings["u0"] = flow.velocity
         if flow.kappa:

@@ -22,7 +22,7 @@ class TaylorHood(OnDolfinx):
     """The pair Pₖ–Pₖ₋₁, with the term γ (div u, div v).
 
     Attributes:
-        scheme: In time, "BDF3", "ESDIRK4" or "split".
+        scheme: In time, "BDF3", "ESDIRK4", "adaptive ESDIRK4" or "split".
         pivoting: Whether a coupled scheme takes MUMPS, and not PETSc's own LU.
     """
 
@@ -64,10 +64,12 @@ class TaylorHood(OnDolfinx):
         return -pair.on_cylinder @ residual()
 
     def steps(self, mesh, flow, pace, until):
-        """Yield as `Ours.steps` does. The pace is ESDIRK4's tolerance, or else the time step."""
+        """Yield as `Ours.steps` does. The pace is a tolerance or a time step, as there."""
         system = taylor_hood_in_time.System(mesh, self.degree, self.gamma, flow)
+        if self.scheme == "adaptive ESDIRK4":
+            return taylor_hood_in_time.esdirk4(system, until / 400, pace, until, self.pivoting)
         if self.scheme == "ESDIRK4":
-            return taylor_hood_in_time.esdirk4(system, pace, until, self.pivoting)
+            return taylor_hood_in_time.esdirk4(system, pace, None, until, self.pivoting)
         if self.scheme == "split":
             steps = taylor_hood_in_time.split(system, pace)
         else:

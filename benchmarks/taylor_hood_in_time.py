@@ -183,7 +183,7 @@ class Stages:
         return None
 
 
-def bdf3(system, dt, pivoting=True):
+def bdf3(system, dt, pivoting):
     """Take fixed steps."""
     stages, past = Stages(system, pivoting), [system.start()]
     for n in count(1):
@@ -196,10 +196,10 @@ def bdf3(system, dt, pivoting=True):
         yield n * dt, system.reading(x, reactions)
 
 
-def esdirk4(system, tolerance, until, pivoting=True):
-    """Take the steps of this package's scheme, under its control and with its guesses."""
+def esdirk4(system, dt, tolerance, until, pivoting):
+    """Take the steps of this package's scheme, and with a tolerance under its control too."""
     scheme, stages = runge_kutta.ESDIRK4, Stages(system, pivoting)
-    t, dt, x = 0.0, until / 400, system.start()
+    t, x = 0.0, system.start()
     for _ in range(2):  # two tiny steps of backward Euler, for a first rate
         t += (tiny := 1e-4 * dt)
         stages.start_step()
@@ -211,20 +211,26 @@ def esdirk4(system, tolerance, until, pivoting=True):
         shift, rates, trial = 1 / (scheme.tableau[-1, -1] * length), [known[t]], dict(known)
         stages.start_step()
         try:
-            for row, share in zip(scheme.tableau[1:], scheme.times[1:], strict=True):
-                base, at = x + length * row[: len(rates)] @ rates, end - (1 - share) * length
-                nearest = sorted(trial, key=lambda time, at=at: abs(time - at))[:3]
+            for row, time in zip(scheme.tableau[1:], scheme.times[1:], strict=True):
+                base, at = x + length * row[: len(rates)] @ rates, end - (1 - time) * length
+                nearest = sorted(trial, key=lambda s, at=at: abs(s - at))[:3]
                 guess = base + interpolate(nearest, [trial[s] for s in nearest], at) / shift
-                most = SOLVE_FRACTION * tolerance * np.maximum(scales, system.norms(guess))
+                share = SOLVE_FRACTION * tolerance if tolerance else np.inf
+                most = share * (np.maximum(scales, system.norms(guess)) + 1e-300)
                 new, reactions = stages.solve(shift, base, system.impose(guess, at), most)
                 rates.append(shift * (new - base))
                 trial[at] = rates[-1]
         except RuntimeError:
+            if not tolerance:
+                raise
             dt = length / 4
             continue
         sizes = np.maximum(scales, system.norms(new))
-        excess = np.max(system.norms(length * scheme.error_weights @ rates) / sizes) / tolerance
-        dt = length * step_control.factor(excess, scheme.error_order, scheme.growth)
+        excess = 0.0
+        if tolerance:
+            errors = system.norms(length * scheme.error_weights @ rates)
+            excess = np.max(errors / sizes) / tolerance
+            dt = length * step_control.factor(excess, scheme.error_order, scheme.growth)
         if excess <= 1:
             t, x, scales = end, new, sizes
             known = {time: trial[time] for time in sorted(trial)[-3:]}

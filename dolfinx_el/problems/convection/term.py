@@ -40,7 +40,7 @@ class Convection:
     ) -> None:
         self._form = form
         self._body = boundary.triangulation.body
-        degree = fluid.degree if self._body.is_revolved else form.degree(space.family)
+        degree = form.degree(space.family) if fluid.kernel.is_affine else fluid.degree
         self._kernel = fluid.kernel if fluid.degree == degree else CellKernel(space, degree)
         factors = form.on_edges
         self.edges = upwind_flux(space, boundary.triangulation, *factors) if factors else None

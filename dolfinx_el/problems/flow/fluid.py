@@ -52,7 +52,8 @@ class Fluid:
     """The properties of a fluid, as they were last read.
 
     The arguments are those of `StokesProblem`, with its conditions as `boundary`. If the flow's
-    `terms` have a stress, the viscosity `may_vanish`.
+    `terms` have a stress, the viscosity `may_vanish`. Where no quadrature rule is exact, it takes
+    at least the `convection_degree`, so that one pass over the cells serves both.
 
     Attributes:
         symmetric_gradient: Whether the stress is now 2ρν ε(u).
@@ -72,6 +73,7 @@ class Fluid:
         symmetric_gradient: bool | None,
         t: float | None = None,
         may_vanish: bool = False,
+        convection_degree: int = 0,
     ) -> None:
         self._may_vanish = may_vanish
         self._space, self._triangulation = space, space.triangulation()
@@ -94,6 +96,7 @@ class Fluid:
         # No rule is exact on curved cells or with 1 / r, and UFL would choose one by the other
         # terms of each form. The forces would then come from another equation than was solved.
         is_exact = not (self._triangulation.map.is_quadratic or body.is_revolved)
+        self.degree = self.degree if is_exact else max(self.degree, convection_degree)
         self.dx = ufl.dx if is_exact else ufl.dx(degree=self.degree)
         self._profile_values: np.ndarray | None = None  # shape (owned cells, points)
         self.update(nu, rho, t)

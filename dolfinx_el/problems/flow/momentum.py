@@ -82,8 +82,9 @@ class Momentum(Field):
         self.boundary = Boundary(space, bcs, t)
         self.terms = None if terms is None else Terms(terms, self.u, self.boundary)
         may_vanish = bool(self.terms and self.terms.has_viscosity)
+        degree = form.degree(space.family) if form and inertia else 0
         self.fluid = Fluid(
-            space, self.boundary, data.nu, data.rho, symmetric_gradient, t, may_vanish
+            space, self.boundary, data.nu, data.rho, symmetric_gradient, t, may_vanish, degree
         )
         self._unknowns = [self.u, self.shown.function, *scalars]
         self.forcing = Forcing(space, self.boundary, data.f, quadrature_degree, self._unknowns, t)

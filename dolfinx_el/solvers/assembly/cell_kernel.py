@@ -28,7 +28,11 @@ ONE, PROFILE = np.eye(9)[7:]
 
 
 class CellKernel(Kernel):
-    """A velocity space's owned cells, with a quadrature rule of some degree."""
+    """A velocity space's owned cells, with a quadrature rule of some degree.
+
+    Attributes:
+        is_affine: Whether the velocities are polynomials, so that a rule can be exact.
+    """
 
     def __init__(self, space: FunctionSpace, degree: int) -> None:
         points, weights = ref.quadrature(degree)

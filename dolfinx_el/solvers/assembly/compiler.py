@@ -15,8 +15,15 @@ from ufl.algorithms import compute_form_data
 
 from dolfinx_el.arrays import IntArray
 
-# These let the compiler vectorise sums. Unlike -ffast-math, they keep NaN and infinity.
-_VECTORISE = ["-O3", "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
+# These let the compiler vectorise sums, and fuse them with products, which FFCx's -std=c17 forbids.
+# Unlike -ffast-math, they keep NaN and infinity.
+_VECTORISE = [
+    "-O3",
+    "-fassociative-math",
+    "-fno-signed-zeros",
+    "-fno-trapping-math",
+    "-ffp-contract=fast",
+]
 
 
 def quick_form(

@@ -10,7 +10,14 @@ from dolfinx_el.arrays import FloatArray
 from dolfinx_el.solvers.equations.equations import Equations
 from dolfinx_el.solvers.equations.jacobian import Jacobian, JacobianMatrix
 from dolfinx_el.solvers.inverse import Inverse
-from dolfinx_el.solvers.petsc.options import Options
+from dolfinx_el.solvers.petsc.failures import is_direct
+from dolfinx_el.solvers.petsc.options import OWN_LU, Options
+
+# On one rank, PETSc's own LU solves in half of MUMPS's time, and takes three times as long to
+# factorise. With n unknowns, that pays after about this many times √n solves. The number is fitted
+# to steps with 6,000 to 150,000 unknowns.
+_BREAK_EVEN = 0.25
+_MOST_UNKNOWNS = 500_000  # above which its larger memory and its 32-bit indices count for more
 
 
 class LaggedLU:
@@ -31,6 +38,9 @@ class LaggedLU:
         self, equations: Equations, options: Options, solver: PETSc.KSP | None = None
     ) -> None:
         self.equations = equations
+        self._options = options
+        self._factorisations = 0
+        self._solves = 0
         self._inverse = Inverse(equations.unknowns.subspaces, options, solver)
         self.solver = self._inverse.solver
         self.jacobian: Jacobian | None = None
@@ -56,6 +66,24 @@ class LaggedLU:
             left.destroy()
         self.solver.setOperators(self.matrix)
         self.jacobian = jacobian
+        self._factorisations += 1
+
+    def suit_long_run(self) -> None:
+        """Change to PETSc's own LU, if the factorisations have served enough solves for that.
+
+        It does not pivot. So this suits only an owner that checks the residual, and that has MUMPS
+        to fall back on.
+        """
+        if not (self.jacobian and self._options.is_default and self.equations.comm.size == 1):
+            return
+        size = self.matrix.getSize()[0]
+        pays = self._solves > _BREAK_EVEN * np.sqrt(size) * self._factorisations
+        if pays and 0 < size < _MOST_UNKNOWNS and is_direct(self.solver):
+            self.solver.reset()
+            self._options = Options(self._options.prefix, {}, OWN_LU)
+            with self._options.applied():
+                self.solver.setFromOptions()
+            self._inverse = Inverse(self.equations.unknowns.subspaces, self._options, self.solver)
 
     def __call__(self, reduced: FloatArray, transposed: bool = False) -> FloatArray:
         """Return the member of the subspace that A, or its transpose, takes to a reduced vector.
@@ -63,6 +91,7 @@ class LaggedLU:
         Raises:
             RuntimeError: If the linear solver fails.
         """
+        self._solves += 1
         self.solver.setOperators(self.matrix)  # in place of the exact Jacobian of a Newton step
         return self._inverse.of_reduced(reduced, transposed, self._scales)
 

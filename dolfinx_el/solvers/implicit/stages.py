@@ -19,7 +19,7 @@ from dolfinx_el.solvers.implicit.stage import ConvergenceError, Iterate, Root, S
 from dolfinx_el.solvers.petsc.options import LU, SHARED_LU, Options, Settings
 
 _COST = 10  # of assembling and factorising, in iterations
-_SAME_SHIFT = 1.2  # the ratio of two σ within which one LU serves both
+_SAME_SHIFT = 1.3  # the ratio of two σ within which one LU serves both. It spans one notch of a step
 _LEAST_GAIN = 1.7  # of an iteration. With less, a better LU is usually the cheaper way
 
 
@@ -56,6 +56,8 @@ class StageSolver:
         if earlier and last - 1 > (_COST + sum(earlier)) / len(earlier):
             self._is_usable = False
         self._iterations.append(0)
+        for block in self.by_field.blocks:
+            block.suit_long_run()
 
     @np.errstate(over="ignore", invalid="ignore")  # which fails an iterate
     def solve(

@@ -21,6 +21,14 @@ LU: Settings = {
 # SCOTCH takes several times as long to order, but its balanced tree lets ranks share the solves,
 # better than METIS's does. If MUMPS was built without it, MUMPS chooses another ordering.
 SHARED_LU: Settings = {**LU, "mat_mumps_icntl_7": _SCOTCH}
+# PETSc's own LU, on one rank. It does not pivot, and a small pivot is no fault in some units.
+OWN_LU: Settings = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "petsc",
+    "pc_factor_mat_ordering_type": "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd",
+    "pc_factor_zeropivot": 0.0,
+}
 CHOLESKY: Settings = {**LU, "pc_type": "cholesky"}
 _KRYLOV: Settings = {"ksp_type": "gmres", "ksp_rtol": 1e-10}
 FACTORISATIONS = ("lu", "cholesky")
@@ -32,6 +40,7 @@ class Options:
     """A solver's settings: the user's dictionary over the command line, and that over defaults.
 
     Attributes:
+        is_default: Whether the user has left all the defaults as they are, and given no others.
         unread: The user's keys that PETSc has not yet looked up on this rank.
     """
 
@@ -41,6 +50,7 @@ class Options:
         self.prefix, database = prefix, PETSc.Options(prefix)
         self.settings = {key: value for key, value in defaults.items() if key not in database}
         chosen = {key.lstrip("-"): value for key, value in (chosen or {}).items()}
+        self.is_default = not chosen and len(self.settings) == len(defaults)
         self.settings.update(chosen)
         self.unread = chosen.keys() - defaults.keys() - _OURS
         for inner in ("", "st_"):  # an eigensolver's linear solver has a prefix of its own

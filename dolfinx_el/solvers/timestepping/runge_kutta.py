@@ -21,7 +21,7 @@ from dolfinx_el.solvers.implicit.stage import Root, Stage
 from dolfinx_el.solvers.timestepping.scheme import Result, Step, after
 from dolfinx_el.solvers.timestepping.state import Node, State, interpolate
 
-_WITHOUT_PAST = 1e-12  # the tolerance of solves whose guess is no guide to the step's error
+_WITHOUT_PAST = 1e-12  # the tolerance of a fixed step's solves, if their guess is no guide
 # The factor of the estimate for a jump, in `_errors`. It is then at least a fifth of the true error
 # wherever the jump falls, and lies below the embedded one in steps that resolve the solution.
 _AT_JUMP = 3.0
@@ -136,9 +136,9 @@ class RungeKutta:
         Data that is a Python function of the flow sees only the guess. So the stage is solved again
         from its solution, and each time gains an order, until that spoils the scheme's no more.
         """
-        accuracy = Accuracy(
-            min(_WITHOUT_PAST, step.accuracy.tolerance), scales=step.accuracy.scales
-        )
+        tolerance = step.accuracy.tolerance
+        tolerance = tolerance / 100 if step.measure else min(_WITHOUT_PAST, tolerance)
+        accuracy = Accuracy(tolerance, scales=step.accuracy.scales)
         for _ in range(max(self.error_order - 1, 2)):
             root = _solve(step, t, guess, shift, base, extra, accuracy)
             guess = root.x
