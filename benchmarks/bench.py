@@ -6,7 +6,7 @@
     make bench ARGS=--quick             loose accuracies and coarse meshes; it compiles every form
 
 Run it on an idle machine, and compare times only within one run. Each part's tables are printed as
-Markdown as they come, and kept in output/bench with the plots.
+Markdown as they come, and kept in output/bench with the long runs' references and picture.
 """
 
 import argparse
@@ -25,10 +25,16 @@ MAIN = {  # each part's script, with the longest parts last
     "set-up": "stokes.py",
     "ranks": "navier_stokes.py",
     "scalar-step": "heat.py",
+    "first-solve": "fresh_process.py",
+    "axisymmetric": "features.py",
     "adapted": "adaptivity.py",
     "eigenvalue": "stability.py",
     "lattice": "races.py",
-    "dipole": "dipole.py",
+    "features": "features.py",
+    "large-steady": "fresh_process.py",
+    "heated": "long_runs.py",
+    "wake": "long_runs.py",
+    "dipole": "long_runs.py",
 }
 PARTS = (
     MAIN
@@ -42,7 +48,7 @@ PARTS = (
 
 def run(part, quick, folder):
     """Run a part, copy what it prints to a file, and return whether it ran to its end."""
-    flags = ["--quick"] * quick + ["--output", folder] * (PARTS[part] == "races.py")
+    flags = ["--quick"] * quick + ["--output", folder] * (PARTS[part] == "long_runs.py")
     command = [sys.executable, "-u", Path(__file__).with_name(PARTS[part]), part, *flags]
     start, environment = time.perf_counter(), os.environ | ONE_THREAD
     with (

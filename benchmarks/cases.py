@@ -136,8 +136,8 @@ def graded_square(n):
     return mesh
 
 
-# The strips in which the dipole leaves its shield, travels, rebounds and meets the wall. Each has its
-# left end, its half width, the edges' length within it, and their growth with the distance from it.
+# The strips in which the dipole leaves its shield, travels, rebounds and meets the wall. Each has
+# its left end, its half width, the edges' length in it, and their growth with the distance from it.
 _ZONES = (-0.6, 0.25, 2.2, 10), (-0.2, 0.17, 1.0, 12), (0.76, 0.38, 1.0, 10), (1, 0.4, 0.42, 6)
 
 

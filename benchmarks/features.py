@@ -69,7 +69,7 @@ def in_time(n, folder):
     yield "reading it", seconds(lambda: el.read_checkpoint(folder / "flow", flow))
     for suffix in ".pvd", ".bp":
         with el.TimeSeries(folder / f"flow{suffix}", flow.u, flow.p) as series:
-            yield f"a `{suffix}` frame", seconds(lambda series=series: series.write(0.0))
+            yield f"a `{suffix}` frame", seconds(lambda s=series: s.write(time.perf_counter()))
     yield "a picture", seconds(lambda: el.plot(flow.u, path=folder / "flow.png"))
     T = temperature(mesh)
     yield "a step with a buoyant T", seconds(stirred(mesh, 1 / n, f=(0, T), scalars=[T]).step, 10)

@@ -160,9 +160,9 @@ def large_steps(quick):
     Each rank also has the whole problem to itself. The problems take turns, step by step, so that
     the machine's slow spells fall on all alike.
     """
-    edges, counts, street = 24 if quick else 96, (6, 4) if quick else (12, 60), vortex_street()
+    edges, counts, street = 24 if quick else 200, (6, 4) if quick else (8, 20), vortex_street()
     own, shared = (
-        Ours("E3").unsteady(cases.channel(edges, comm=comm), cases.DFG_2D2, 1 / 160, u0=street)
+        Ours("E3").unsteady(cases.channel(edges, comm=comm), cases.DFG_2D2, 1 / 320, u0=street)
         for comm in (MPI.COMM_SELF, COMM)
     )
     for count in counts:  # the first steps let the flow settle on its new mesh
@@ -199,7 +199,7 @@ def ranks(quick):
     cells, *columns = in_own_process(2, "large_steps", quick)
     (_, one), (_, two) = columns
     yield f"{cells:,} cells: {1e3 * one:.0f} ms on one rank, and {1e3 * two:.0f} ms on two"
-    yield target("the speed of two ranks over that of one", one / two, least=1.5)
+    yield target("the speed of two ranks over that of one", one / two, least=1.6)
     yield from shares.table(dict(zip(("One rank", "Two ranks"), columns, strict=True)))
 
 

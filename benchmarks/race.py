@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 SHORT = 0.5  # seconds: a run that is shorter is repeated, and its best time counts
 REPEATS = 3
-FINAL_SECONDS, FEWEST_ROUNDS, MOST_ROUNDS = 10, 7, 40
+FINAL_SECONDS, FEWEST_ROUNDS, MOST_ROUNDS = 4, 5, 40
 
 
 class TooSlow(Exception):

@@ -13,12 +13,10 @@ import math
 import time
 from functools import partial
 from itertools import islice, product
-from pathlib import Path
 
 import cases
 import numpy as np
 import published
-from matplotlib.figure import Figure
 from ours import Ours
 from race import Run, TooSlow, climb, final, header, row, target, timed
 from taylor_hood import TaylorHood
@@ -97,7 +95,7 @@ def cells(mesh):
 
 def stokes(quick):
     """Stokes flow: the polynomial vortex, to an error of the velocity in L²."""
-    solvers, runs = racers(gamma=1.0), {}
+    solvers = racers(gamma=1.0)
     for solver in solvers:
         solver.stokes(solver.convert(cases.square(2)), 1.0)  # compiles the forms
 
@@ -105,8 +103,6 @@ def stokes(quick):
         mesh = cases.square(n)
         seconds, u = timed(solver.stokes, solver.convert(mesh), nu)
         error = solver.error(u, lambda x, y, _: cases.vortex(x, y)[0])
-        best = runs.setdefault(nu, {}).setdefault(solver, {})
-        best[n] = min(best.get(n, (math.inf,)), (seconds, error))
         return cells(mesh), seconds, [error]
 
     for nu, error in product((1.0, 1e-6), [1e-4] if quick else [1e-8, 1e-10]):
@@ -114,11 +110,6 @@ def stokes(quick):
         yield from race(
             solvers, partial(run, nu), lambda _: SQUARES, {"u": error}, 3, 10, targets=1
         )
-    panels = {
-        f"ν = {nu:g}": {solver: np.transpose([*own.values()]) for solver, own in lines.items()}
-        for nu, lines in runs.items()
-    }
-    yield draw(panels, "seconds", "error_against_time.png")
 
 
 def relative_errors(values, references):
@@ -157,7 +148,7 @@ def march(solver, mesh, flow, rate, until, limit=math.inf, read=lambda result: r
     mesh, marks = solver.convert(mesh), [time.perf_counter()]
     try:
         with np.errstate(all="ignore"):
-            for result in islice(solver.steps(mesh, flow, 1 / rate), steps):
+            for _, result in solver.steps(mesh, flow, 1 / rate, until):
                 marks.append(time.perf_counter())
                 readings.append(read(result))
                 if isinstance(result, np.ndarray) and not np.abs(result).max() < 1e6:
@@ -188,12 +179,11 @@ def lattice(quick):
         return f"{cells(mesh)}, Δt = 1/{steps}", seconds, [gap]
 
     def history(solver, n):
-        steps = solver.steps(
-            solver.convert(cases.square(n, 0.2)), cases.LATTICE, 1 / rate(solver, n)
-        )
+        mesh = solver.convert(cases.square(n, 0.2))
+        steps = solver.steps(mesh, cases.LATTICE, 1 / rate(solver, n), times[-1])
         every, errors = rate(solver, n) // 2, np.full(len(times), math.inf)
         with contextlib.suppress(RuntimeError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            for index, u in zip(
+            for index, (_, u) in zip(
                 range(len(times)), islice(steps, every - 1, None, every), strict=False
             ):
                 errors[index] = error(solver, u, times[index])
@@ -206,16 +196,14 @@ def lattice(quick):
         march(solver, cases.square(2), cases.LATTICE, 100, 0.05)
     yield f"\n**To {(goal := 0.1 if quick else 1e-4):g} at t = {end:g}**"
     allowed = {"u": goal}
-    yield from race(solvers, run, lambda _: SQUARES[4:], allowed, 2.5, 15, targets=0)
+    yield from race(solvers, run, lambda _: SQUARES, allowed, 2.5, 15, targets=0)
 
     n, times = 4 if quick else 12, np.arange(1, 3 if quick else 9) / 2
     yield f"\n**The error against time, on {2 * n**2} cells**"
     yield header("Solver", *(f"t = {t:g}" for t in times[1::2]))
-    lines = {}
     for solver in solvers:
-        lines[solver] = times, errors = times, history(solver, n)
+        errors = history(solver, n)
         yield row(solver, *(f"{e:.1e}" if e < 1 else "lost" for e in errors[1::2]))
-    yield draw({"ν = 1e-5": lines}, "t", "lattice_error_against_time.png")
 
 
 def fixed_cost(quick):
@@ -227,32 +215,13 @@ def fixed_cost(quick):
     yield target(f"the time of EQ over that of {solvers[1]}", ours / peer, most=3)
 
 
-def draw(panels, label, name):
-    """Plot each solver's errors, in a panel for each title, and return a note on the file."""
-    figure = Figure(figsize=(3 + 4.5 * len(panels), 4.2), layout="constrained")
-    for ax, (title, lines) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
-    ):
-        for solver, (x, errors) in lines.items():
-            colour = {Ours: "black", TaylorHood: "tab:orange"}.get(type(solver), "tab:blue")
-            style = "ov^sD"[solver.degree - 1] + ("--" if getattr(solver, "gamma", 0) else "-")
-            ax.semilogy(x, errors, style, color=colour, ms=4, lw=1, label=str(solver).strip("*"))
-        ax.set(title=title, xlabel=label, ylabel="velocity error in L²")
-        ax.set(xscale="log" if label == "seconds" else "linear", ylim=(None, 1))
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside right center", frameon=False)
-    figure.savefig(path := options.output / name, dpi=100)
-    return f"\nThe plot is {path}."
-
-
 if __name__ == "__main__":
     parts = [stokes, dfg_2d1, lattice, fixed_cost]
     parts = {part.__name__.replace("_", "-"): part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", choices=parts, help="by default, all of them")
     parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--output", type=Path, default="output/bench", help="the plots' folder")
     options = parser.parse_args()
-    options.output.mkdir(parents=True, exist_ok=True)
     for name in options.parts or parts:
         print(f"\n{parts[name].__doc__}", flush=True)
         for line in parts[name](options.quick):

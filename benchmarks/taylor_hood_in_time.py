@@ -277,7 +277,7 @@ def split(system, dt):
 
 
 def _solver(matrix, given):
-    """Return a function that solves with a definite matrix, for a result that is zero where given."""
+    """Return a function that solves with a definite matrix, for zeros where values are given."""
     matrix = to_petsc(matrix)
     matrix.zeroRowsColumns(given.astype(PETSc.IntType))
     solve = factoriser(matrix, "lu", pivoting=False)

@@ -5,6 +5,8 @@ edge. The Piola map preserves normal moments but not tangential ones, so only th
 attached to the edges. Each cell keeps its own tangential moments, and a transformation ties them.
 """
 
+from typing import Any
+
 import basix
 import basix.ufl
 import numpy as np
@@ -55,7 +57,7 @@ def create_carrier(
             [normal[edge, :, :, edge, :, None].copy() for edge in range(3)],
             [np.ascontiguousarray(interior)],
         ]
-        return basix.ufl.custom_element(
+        return _custom_element(
             ref.TRIANGLE,
             (2,),
             span,
@@ -102,7 +104,7 @@ def create_continuous(
         complete: The degree up to which the space has all polynomials.
         degree: The highest degree in it.
     """
-    return basix.ufl.custom_element(
+    return _custom_element(
         ref.TRIANGLE,
         (),
         ref.expand(shapes, degree),
@@ -115,6 +117,12 @@ def create_continuous(
         embedded_subdegree=complete,
         embedded_superdegree=degree,
     )
+
+
+def _custom_element(*arguments: Any, **keywords: Any) -> ufl.AbstractFiniteElement:
+    """Call Basix's. It names an element by printing each weight, which by default is slow."""
+    with np.printoptions(formatter={"float_kind": "{:.8g}".format}):
+        return basix.ufl.custom_element(*arguments, **keywords)
 
 
 def _cell_moments(

@@ -1,19 +1,19 @@
 """A .pvd series that is readable after every step, and that a later run can continue.
 
-DOLFINx's writer can neither continue a series nor replace its index atomically. So it writes each
-step as a series of its own, in a numbered folder, and this module writes the index of all steps.
+Each step has its files in a numbered folder, and the index of all steps is replaced atomically.
 """
 
 import math
-import os
 import re
 import shutil
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-from dolfinx import fem, io
+from dolfinx import fem
 
+from dolfinx_el.output import vtu
+from dolfinx_el.output.cellwise import nodal_element
 from dolfinx_el.output.files import make_writable_folder, replacing
 from dolfinx_el.parallel import collective
 
@@ -29,8 +29,12 @@ class PVDWriter:
     """Writes `name.pvd`, and the data that it lists to `name_steps/step_000000/` and so on."""
 
     def __init__(self, path: Path, functions: list[fem.Function], append: bool) -> None:
-        self._path, self._functions = path, functions
-        self._comm = functions[0].function_space.mesh.comm
+        mesh = functions[0].function_space.mesh
+        degree = max(mesh.geometry.cmaps[0].degree, *(u.ufl_element().degree for u in functions))
+        self._nodes = fem.functionspace(mesh, nodal_element(degree))
+        self._path = path
+        self._functions = functions
+        self._comm = mesh.comm
         self._folder = path.with_name(f"{path.stem}_steps")
         self._steps: list[Step] = []  # Only rank 0 keeps this list.
         self._started = False
@@ -54,14 +58,17 @@ class PVDWriter:
 
         folder = self._folder / f"step_{number:06d}"
         make_writable_folder(comm, folder)
-        file = io.VTKFile(comm, folder / "fields.pvd", "w")
-        with collective(comm), file:  # Each rank writes its own piece.
-            file.write_function(self._functions, t)
+        header, pieces = folder / "fields.pvtu", [f"fields_{rank}.vtu" for rank in range(comm.size)]
         with collective(comm):
-            piece = _check_complete(folder, f"*_p{comm.rank}_*.vtu")
-            if any(">" in u.name for u in self._functions):
-                _escape_names(piece)
-            header = _check_complete(folder, "*.pvtu") if comm.rank == 0 else folder
+            sections = vtu.sections_of(self._nodes, self._functions)
+            try:
+                vtu.write_piece(folder / pieces[comm.rank], sections)
+                if comm.rank == 0:
+                    vtu.write_header(header, sections, pieces)
+            except OSError as error:
+                raise OSError(
+                    f"The files in {folder} could not be written whole. Is the disk full? {error}"
+                ) from error
         self._replace_index([*kept, Step(t, header.relative_to(self._path.parent).as_posix())])
 
     def close(self) -> None:
@@ -85,22 +92,6 @@ def _step_number(file: str) -> int:
     """Return the number of the step folder in a relative path, or −1 if it has none."""
     match = re.search(r"(?:^|/)step_(\d{6,})(?:/|$)", file)
     return int(match[1]) if match else -1
-
-
-def _check_complete(folder: Path, pattern: str) -> Path:
-    """Return the XML file that matches, if it is whole. DOLFINx does not report a failed write."""
-    for path in folder.glob(pattern):
-        with path.open("rb") as file:
-            file.seek(max(0, file.seek(0, os.SEEK_END) - 32))
-            if b"</VTKFile>" in file.read():
-                return path
-    raise OSError(f"The files in {folder} could not be written whole. Is the disk full?")
-
-
-def _escape_names(piece: Path) -> None:
-    """Write > as &gt; in attributes. XML allows both, but VTK takes the first > for a tag's end."""
-    text = re.sub(rb'="[^"]*"', lambda value: value[0].replace(b">", b"&gt;"), piece.read_bytes())
-    piece.write_bytes(text)
 
 
 def _read_index(path: Path) -> list[Step]:

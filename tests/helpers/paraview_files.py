@@ -1,5 +1,6 @@
 """Read ParaView's files back, as plain XML or with ADIOS2, and interpolate them as VTK does."""
 
+import base64
 import math
 import pickle
 import subprocess
@@ -48,12 +49,16 @@ def interpolation_weights(nodes):
     return np.linalg.solve(monomials.T, np.prod(np.power(INSIDE, powers), axis=1))
 
 
+def decoded(array):
+    data = base64.b64decode(array.text)
+    assert int.from_bytes(data[:8], "little") == len(data) - 8
+    return np.frombuffer(data[8:], array.get("type").lower())
+
+
 def read_piece(path):
     def arrays(tag):
         return {
-            array.get("Name"): np.array(array.text.split(), dtype=float).reshape(
-                -1, int(array.get("NumberOfComponents", 1))
-            )
+            array.get("Name"): decoded(array).reshape(-1, int(array.get("NumberOfComponents", 1)))
             for array in piece.find(tag)
         }
 
@@ -63,10 +68,8 @@ def read_piece(path):
     cells = arrays("Cells")["connectivity"].astype(int).reshape(count, -1)
     weights = interpolation_weights(cells.shape[1])
     fields = {name: weights @ values[cells] for name, values in arrays("PointData").items()}
-    fields[None] = weights @ arrays("Points")[None][cells]
-    fields |= arrays("CellData")
-    owned = fields["vtkGhostType"][:, 0] == 0
-    return {name: values[owned] for name, values in fields.items() if "vtk" not in str(name)}
+    fields[None] = weights @ arrays("Points")["Points"][cells]
+    return fields | arrays("CellData")
 
 
 # The adios2 package runs in a process of its own: its libraries have the same names as those in

@@ -206,7 +206,7 @@ def test_any_name_stays_text(folder, name):
     assert_holds(header, {name: u, f"{name}_2": p})
     for piece in header.parent.glob("*.vtu"):  # VTK looks for an array's numbers after the next >
         arrays = re.findall(r"<DataArray[^>]*>([^<]*)</DataArray>", piece.read_text())
-        assert arrays and all(re.fullmatch(r"[-+.e\d\s]*", text) for text in arrays)
+        assert arrays and all(re.fullmatch(r"[A-Za-z\d+/=]*", text) for text in arrays)
     path = write(folder / "a.bp", u)
     COMM.barrier()
     schema = re.search(rb"(?s)<VTKFile.*</VTKFile>\n", (path / "md.0").read_bytes())[0]
@@ -332,7 +332,7 @@ def test_a_step_that_one_rank_cannot_finish_is_not_listed(folder):
     with TimeSeries(folder / "flow.pvd", random_function(meshes.square(2), ("DG", 0))) as series:
         series.write(0)
         if COMM.rank == 0:
-            piece = f"flow_steps/step_000001/fields_p{COMM.size - 1}_000000.vtu"
+            piece = f"flow_steps/step_000001/fields_{COMM.size - 1}.vtu"
             (folder / piece).mkdir(parents=True)
         with pytest.raises(OSError):
             series.write(1)

@@ -2,12 +2,13 @@
 
 import importlib
 import math
-from itertools import islice
 
 import cases
+import long_runs
 import published
 import pytest
 import race
+from ours import Ours
 from support import rate
 from taylor_hood import TaylorHood
 
@@ -35,9 +36,22 @@ def test_peer_finds_the_published_drag_on_curved_cells(peer):
 
 def test_peer_follows_the_decay_of_a_viscous_lattice(peer):
     flow = cases.LATTICE._replace(nu=0.1, amplitude=lambda t: math.exp(-0.8 * math.pi**2 * t))
-    *_, u = islice(peer.steps(peer.convert(cases.square(8, 0.1)), flow, 0.002), 50)
+    *_, (_, u) = peer.steps(peer.convert(cases.square(8, 0.1)), flow, 0.002, 0.1)
     factor = flow.amplitude(0.1)
     assert peer.error(u, lambda *x: tuple(factor * part for part in cases.lattice(*x))) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("scheme", "pace"),
+    [("BDF3", 0.01), ("ESDIRK4", 0.1), ("adaptive ESDIRK4", 1e-5), ("split", 0.01)],
+)
+def test_each_scheme_of_the_peer_finds_our_history_of_the_nusselt_number(scheme, pace):
+    flow = cases.HEATED._replace(nu=0.01, kappa=0.02)
+    case = long_runs.CASES["heated"]._replace(flow=flow, until=4)
+    ours = long_runs.run(case, Ours("E3", is_adaptive=True), 8, 1e-5)
+    peer = long_runs.run(case, TaylorHood(3, scheme=scheme), 8, pace)
+    assert ours.result.max() > 1.2
+    assert long_runs.error(case, peer.result, ours.result) < 2e-3
 
 
 def test_a_rung_wins_only_if_the_next_is_accurate_too():

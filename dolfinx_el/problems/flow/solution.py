@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
@@ -36,6 +37,14 @@ class Postprocessing:
         return StressFilter(
             momentum.subspace, momentum.shown.function, momentum.fluid, momentum.terms
         )
+
+    @cached_property
+    def turning(self) -> Sampler:
+        """The rate n·∂u/∂t at which the velocity turns along the boundary."""
+        triangulation = self.momentum.boundary.triangulation
+        n = ufl.FacetNormal(triangulation.mesh)
+        rate = ufl.dot(ufl.grad(self.momentum.shown.function) * ufl.perp(n), n)
+        return Sampler(triangulation, rate, (), "The wall shear")
 
     @cached_property
     def reactions(self) -> Reactions:
@@ -119,6 +128,18 @@ class Solution:
     ) -> FloatArray:
         """Return σn without the pressure, and with any stress among the terms, along some sides."""
         return self.filter.traction(sides, along)
+
+    def omitted_shear(self) -> FloatArray:
+        """Return what the plain gradient leaves out of the true shear, shape (sides, points).
+
+        That is −ρν n·∂u/∂t, with the fluid on the left of t. It is not zero on a wall that turns,
+        or in an inflow.
+        """
+        triangulation = self.boundary.triangulation
+        viscosity = Sampler(triangulation, self.fluid.dynamic_viscosity(), (), "ρν")
+        shear = -self._shared.turning.on_sides(triangulation.boundary)
+        is_omitted = self.reactions.held & (not self.fluid.symmetric_gradient)
+        return viscosity.on_sides(triangulation.boundary) * shear * is_omitted[:, None]
 
     def _flow_rate_pressures(self) -> FloatArray:
         """Return the pressure on each side of the subspace's `outflows`."""

@@ -90,6 +90,7 @@ class Reactions:
         self._tests = tests = ConstrainedSubspace(
             space, conditions, None if has_both else solved_in
         )
+        self._pressure: Sampler | None = None  # of all the flow's solutions, which is compiled once
         self._recent: deque[_Tests] = deque(maxlen=_MOST_KEPT)
         is_surface = ~tests.triangulation.select(tests.triangulation.body.axis)
         self.held = held = tests.constraints.held & is_surface
@@ -182,7 +183,8 @@ class Reactions:
         values = self._in_frames(flow.viscous_traction(sides)) / np.hypot(
             *triangulation.tangents_along(sides)
         )
-        values[0] -= self._sampler(flow.p, ()).on_sides(sides)
+        self._pressure = self._pressure or self._sampler(flow.p, ())
+        values[0] -= self._pressure.on_sides(sides)
         return values @ self._moments.T / (2 * np.arange(len(self._moments)) + 1)
 
     def _in_frames(

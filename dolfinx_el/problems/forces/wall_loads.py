@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from numpy.polynomial.legendre import legval
 
@@ -17,7 +16,7 @@ from dolfinx_el.problems.flow.solution import Solution, require_solved
 from dolfinx_el.problems.forces import round_off
 from dolfinx_el.problems.forces.reactions import TRANSLATIONS
 from dolfinx_el.problems.forces.wall_function import Walls, nodes_along
-from dolfinx_el.spaces.data import Data, Sampler
+from dolfinx_el.spaces.data import Data
 
 _PASSES_AT_FIRST_ORDER = 4  # of smoothing, for a stress whose means on the sides are noisy
 _MOST_ORDER_BY_HATS = 3  # above which the stress in bent thin cells beats their second order
@@ -92,7 +91,7 @@ def _torque(flow: Solution, where: Where, centre: Sequence[float]) -> float:
     speeds = boundary.sample(turning, None, "The motion").on_sides(sides)
     normals = triangulation.normals_along(sides)
     along = speeds[1] * normals[0] - speeds[0] * normals[1]
-    rest = np.sum((_omitted_shear(flow)[selected] * along) @ ref.EDGE_WEIGHTS)
+    rest = np.sum((flow.omitted_shear()[selected] * along) @ ref.EDGE_WEIGHTS)
     return float(_power(flow, selected, [turning])[0] + total(triangulation.comm, rest))
 
 
@@ -153,7 +152,7 @@ def _pull(flow: Solution, walls: Walls, by_means: BoolArray) -> FloatArray:
         values = np.where(has_hat, values, values[:, ::-1])
         by_hats &= has_hat.any(axis=1)
         pull[by_hats] = values[by_hats] @ [1 - ref.EDGE_PARAMETERS, ref.EDGE_PARAMETERS]
-    return pull + _omitted_shear(flow)[held]
+    return pull + flow.omitted_shear()[held]
 
 
 def _power(flow: Solution, selected: BoolArray, motions: Sequence[Data]) -> FloatArray:
@@ -167,19 +166,3 @@ def _power(flow: Solution, selected: BoolArray, motions: Sequence[Data]) -> Floa
         speeds = (flow.boundary.sample(m, None, "The motion").on_sides(sides) for m in motions)
         powers -= [np.sum(forces * speed) for speed in speeds]
     return total(triangulation.comm, powers)
-
-
-def _omitted_shear(flow: Solution) -> FloatArray:
-    """Return what the plain gradient leaves out of the true shear, shape (sides, points).
-
-    That is −ρν n·∂u/∂t, with the fluid on the left of t. It is not zero on a wall that turns, or in
-    an inflow.
-    """
-    triangulation = flow.boundary.triangulation
-    n = ufl.FacetNormal(triangulation.mesh)
-    omitted = flow.fluid.strain(flow.velocity) - 2 * ufl.sym(ufl.grad(flow.velocity))
-    viscosity, shear = (
-        Sampler(triangulation, data, (), "The wall shear").on_sides(triangulation.boundary)
-        for data in (flow.fluid.dynamic_viscosity(), ufl.dot(omitted * n, ufl.perp(n)))
-    )
-    return viscosity * shear * flow.reactions.held[:, None]

@@ -20,8 +20,8 @@ SCHEMES: dict[str, Scheme] = {"bdf2": BDF2(), "esdirk4": ESDIRK4, "midpoint": Mi
 # A solve leaves at most this fraction of its guess's error, which is a few times the scheme's. More
 # saves iterations, but adds to the scheme's error.
 _SOLVE_FRACTION = 0.01
-# Under a tolerance, it leaves at most this fraction of both that error and the tolerance (Hairer and
-# Wanner, Solving Ordinary Differential Equations II, Section IV.8, advise 0.01 to 0.1).
+# Under a tolerance, it leaves at most this fraction of both that error and the tolerance (Hairer
+# and Wanner, Solving Ordinary Differential Equations II, Section IV.8, advise 0.01 to 0.1).
 _ADAPTIVE_FRACTION = 0.1
 # A step's error counts as round-off up to this many times a stage's. In fluids at rest it was
 # measured at up to 0.7 times. With too little the steps collapse, and too much hides real errors.

@@ -148,7 +148,7 @@ def test_a_run_restarts_on_another_rank_count(scheme, folder):
     el.read_checkpoint(folder / "flow", restarted)
     list(restarted.run(0.3))
     assert results(restarted, other) == pytest.approx(results(flow, T), abs=1e-4)
-    with pytest.raises(ValueError, match="other fields: .*2πr velocity"):
+    with pytest.raises(ValueError, match=r"other fields: .*2πr velocity"):
         el.read_checkpoint(folder / "flow", start(alone, axisymmetric=False)[0])
 
 
