@@ -22,7 +22,7 @@ from dolfinx import fem
 from iterations import lagged_newton
 from race import Run, climb, header, row, target
 from scipy import optimize, sparse
-from taylor_hood import MUMPS, PIVOT_THRESHOLD, Pair, for_both, matrix_of
+from taylor_hood_pair import MUMPS, PIVOT_THRESHOLD, Pair, for_both, matrix_of
 
 import dolfinx_el as el
 from dolfinx_el.solvers.assembly.compiler import quick_form

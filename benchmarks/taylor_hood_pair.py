@@ -23,6 +23,7 @@ class Pair:
     """The spaces and the Stokes matrix. A vector holds the velocity's DOFs, then the pressure's."""
 
     def __init__(self, mesh, degree, nu, gamma, is_closed):
+        self.mumps = MUMPS
         self.V = V = fem.functionspace(mesh, ("P", degree, (2,)))
         self.S = S = fem.functionspace(mesh, ("P", degree))
         self.Q = Q = fem.functionspace(mesh, ("P", degree - 1))
@@ -87,7 +88,9 @@ class Pair:
     def factorise(self, matrix, kind="lu"):
         """Return a function that solves with a matrix for the free DOFs."""
         diagonal = sparse.diags_array((self.free >= self.velocities) * 1e-300)
-        solve_free = factoriser(to_petsc(matrix[self.free][:, self.free] + diagonal), kind, True)
+        solve_free = factoriser(
+            to_petsc(matrix[self.free][:, self.free] + diagonal), kind, True, self.mumps
+        )
 
         def solve(residual):
             solution = np.zeros(self.size)
@@ -97,7 +100,7 @@ class Pair:
         return solve
 
 
-def factoriser(matrix, kind, pivoting):
+def factoriser(matrix, kind, pivoting, mumps=MUMPS):
     """Return a function that solves with a PETSc matrix, and factorises it when it has changed.
 
     With `pivoting` it uses MUMPS. PETSc's own LU factorises more slowly, but solves sooner.
@@ -112,7 +115,7 @@ def factoriser(matrix, kind, pivoting):
     if pivoting:
         pc.setFactorSetUpSolverType()
         pc.getFactorMatrix().setMumpsCntl(1, PIVOT_THRESHOLD)
-        for control, value in MUMPS.items():
+        for control, value in mumps.items():
             pc.getFactorMatrix().setMumpsIcntl(control, value)
     else:
         pc.setFactorOrdering("qmd" if matrix.size[0] < SMALL else "metisnd")

@@ -170,7 +170,6 @@ class TestEveryScheme:
 
         loose = [flow.results() for flow in history()]
         monkeypatch.setattr(stepper, "_SOLVE_FRACTION", 1e-7)
-        monkeypatch.setattr(stepper, "_ADAPTIVE_FRACTION", 1e-7)
         monkeypatch.setattr(stepper.SCHEMES[case.scheme], "solve_tolerance", 1e-12)
         for flow, results in zip(history(), loose, strict=True):
             assert_same(flow, results, ("u", "T"), tolerance=max(solves_error(case), 1e-7))

@@ -19,9 +19,7 @@ from dolfinx_el.solvers.implicit.stage import ConvergenceError, Iterate, Root, S
 from dolfinx_el.solvers.petsc.options import LU, SHARED_LU, Options, Settings
 
 _COST = 10  # of assembling and factorising, in iterations
-_SAME_SHIFT = (
-    1.3  # the ratio of two σ within which one LU serves both. It spans one notch of a step
-)
+_SAME_SHIFT = 1.2  # the ratio of two σ within which one LU serves both
 _LEAST_GAIN = 1.7  # of an iteration. With less, a better LU is usually the cheaper way
 
 

@@ -17,12 +17,9 @@ from dolfinx_el.solvers.timestepping.state import State
 
 SCHEMES: dict[str, Scheme] = {"bdf2": BDF2(), "esdirk4": ESDIRK4, "midpoint": Midpoint()}
 
-# A solve leaves at most this fraction of its guess's error, which is a few times the scheme's. More
-# saves iterations, but adds to the scheme's error.
+# A solve leaves at most this fraction of its guess's error, which is a few times the scheme's, and
+# of any tolerance. More saves iterations, but adds to the scheme's error.
 _SOLVE_FRACTION = 0.01
-# Under a tolerance, it leaves at most this fraction of both that error and the tolerance (Hairer
-# and Wanner, Solving Ordinary Differential Equations II, Section IV.8, advise 0.01 to 0.1).
-_ADAPTIVE_FRACTION = 0.1
 # A step's error counts as round-off up to this many times a stage's. In fluids at rest it was
 # measured at up to 0.7 times. With too little the steps collapse, and too much hides real errors.
 _AMPLIFICATION = 4
@@ -133,7 +130,7 @@ class Stepper:
         """Take a step, and return it with its error over the tolerance."""
         start = state.without_past() if is_at_jump else state
         scheme = self._scheme_for(start, length, is_adaptive=True)
-        accuracy = Accuracy(_ADAPTIVE_FRACTION * tolerance, _ADAPTIVE_FRACTION, state.scales)
+        accuracy = Accuracy(_SOLVE_FRACTION * tolerance, _SOLVE_FRACTION, state.scales)
         measure = partial(self._measure, state.x, length, is_at_jump)
         self._solver.start_step()
         result = scheme.take(

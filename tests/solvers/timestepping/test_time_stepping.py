@@ -28,6 +28,7 @@ from support import (
 import dolfinx_el as el
 from dolfinx_el.solvers.timestepping import stepper
 
+MUMPS = {"pc_factor_mat_solver_type": "mumps"}
 ORDERS = {"bdf2": 2, "esdirk4": 4, "midpoint": 2}
 # The upwind term has a kink where the flow through an edge turns, which hides the fourth order.
 SMOOTH = {"bdf2": {}, "esdirk4": {"convection": "rotational"}, "midpoint": {}}
@@ -478,12 +479,28 @@ def test_time_enters_through_a_constant_and_accelerates_the_fluid():
 
 
 def test_steps_reuse_the_matrix_and_its_symbolic_factorisation():
-    flow = moving_vortex(meshes.square(4), 0.01)
+    flow = moving_vortex(meshes.square(4), 0.01, petsc_options=MUMPS)
     handles = {
         (flow.solver.getOperators()[0].id, flow.solver.getPC().getFactorMatrix().id)
         for _ in flow.run(0.05, progress=False)
     }
     assert len(handles) == 1
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("density", [1.0, 1e-20])
+def test_a_long_run_changes_to_petscs_own_lu_and_keeps_its_result(density):
+    mesh, lid = meshes.square(6), el.Velocity(lambda x: np.isclose(x[1], 1), (1, 0))
+    flows = [
+        el.UnsteadyNavierStokesProblem(
+            mesh, nu=0.01, rho=density, dt=0.05, bcs=[lid], element="EQ", petsc_options=options
+        )
+        for options in (None, MUMPS)
+    ]
+    for flow in flows:
+        list(flow.run(1.0))
+    assert [flow.solver.getPC().getFactorSolverType() for flow in flows] == ["petsc", "mumps"]
+    assert el.norm(flows[0].u - flows[1].u) < 1e-12
 
 
 def test_run_that_stops_being_finite_names_the_time():
