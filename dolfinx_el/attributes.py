@@ -49,7 +49,8 @@ def settable[Class: type](*live: str) -> Callable[[Class], Class]:
                 )
             assign(self, name, value)
 
-        cls.__init__, cls.__setattr__ = construct_and_fix, assign_unless_fixed
+        cls.__init__ = construct_and_fix
+        cls.__setattr__ = assign_unless_fixed
         return cls
 
     return decorate

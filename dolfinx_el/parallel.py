@@ -48,7 +48,8 @@ def _sharing_errors(comm: MPI.Comm) -> Iterator[None]:
         outer.shared = outer.shared or _meet(outer.comm, None, leaving=False)
         if outer.shared:
             raise outer.shared
-    block, error = _Block(comm), None
+    block = _Block(comm)
+    error = None
     token = _enclosing.set(block)
     try:
         yield

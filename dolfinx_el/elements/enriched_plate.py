@@ -14,7 +14,8 @@ def create_enriched_plate(k: int) -> ufl.AbstractFiniteElement:
     Its DOFs are the vertex values, and those of the velocity's carrier that the curl of ψ leaves to
     choose: all normal moments but the flux, and all in the cell but the divergence's.
     """
-    velocity, degree = create_enriched(k).basix_element, k + 3
+    velocity = create_enriched(k).basix_element
+    degree = k + 3
     d_dx, d_dy = ref.orthonormal_gradients(degree, velocity.points)
     curl_dofs = velocity.interpolation_matrix @ np.hstack([d_dy, -d_dx]).T
     kept = velocity.entity_dofs[2][0][: 1 - ref.dimension(k - 1)]

@@ -24,7 +24,8 @@ POINTS, WEIGHTS = basix.make_quadrature(TRIANGLE, 16)
 
 # Eight Gauss points on [0, 1], which put the fluxes of smooth data at round-off.
 _gauss, EDGE_WEIGHTS = basix.make_quadrature(basix.CellType.interval, 15)
-EDGE_WEIGHTS, EDGE_PARAMETERS = EDGE_WEIGHTS[_gauss[:, 0].argsort()], np.sort(_gauss[:, 0])
+EDGE_WEIGHTS = EDGE_WEIGHTS[_gauss[:, 0].argsort()]
+EDGE_PARAMETERS = np.sort(_gauss[:, 0])
 EDGE_ENDS = np.array([0.0, 1.0])
 EDGE_POINTS = VERTICES[EDGE_START, None] + EDGE_PARAMETERS[:, None] * TANGENTS[:, None]
 

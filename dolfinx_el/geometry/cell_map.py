@@ -46,13 +46,16 @@ class CellMap:
     """
 
     def __init__(self, x: FloatArray, nodes: IntArray) -> None:
-        self._x, self._nodes, self.is_quadratic = x, nodes, nodes.shape[1] == 6
+        self._x = x
+        self._nodes = nodes
+        self.is_quadratic = nodes.shape[1] == 6
         self._original = b""  # the mesh's coordinates, if they are where `x` is from
 
     @classmethod
     def of(cls, mesh: Mesh, ghosts: bool = False) -> "CellMap":
         """Return the maps of a mesh's owned cells as they are now, and perhaps of its ghosts."""
-        count, x = None if ghosts else mesh.topology.index_map(2).size_local, mesh.geometry.x
+        count = None if ghosts else mesh.topology.index_map(2).size_local
+        x = mesh.geometry.x
         cell_map = cls(x[:, :2].copy(), mesh.geometry.dofmaps[0][:count])
         cell_map._original = x.tobytes()
         return cell_map
@@ -151,7 +154,9 @@ class CellMap:
         affine = np.subtract(corners[:, 1:], corners[:, :1], order="C")[..., None]
         if reference is None or not self._any_curved(cells):
             return affine
-        lam, start, end = ref.barycentric(reference), ref.EDGE_START, ref.EDGE_END
+        lam = ref.barycentric(reference)
+        start = ref.EDGE_START
+        end = ref.EDGE_END
         slopes = _SLOPES.reshape(2, 3, *[1] * (lam.ndim - 1))
         gradients = 4 * (slopes[:, start] * lam[end] + lam[start] * slopes[:, end])
         return affine + np.stack([_combine(self.bulges(cells), g) for g in gradients], axis=1)
@@ -167,7 +172,8 @@ class CellMap:
 
     def piola_slopes(self, reference: FloatArray, cells: Cells = _ALL) -> FloatArray:
         """Return ∂Pᵢⱼ/∂x̂ₖ for P = `piola`, shape (2, 2, 2, cells, points or 1)."""
-        jacobians, second = self.jacobians(reference, cells), self.second_derivatives(cells)
+        jacobians = self.jacobians(reference, cells)
+        second = self.second_derivatives(cells)
         det = determinant(jacobians)
         det_slopes = np.einsum("jicq,ijkc->kcq", adjugate(jacobians), second[..., 0])
         return (second - (jacobians / det)[:, :, None] * det_slopes) / det
@@ -195,7 +201,8 @@ class CellMap:
     @cached_property
     def areas(self) -> FloatArray:
         """The area of each cell."""
-        areas, (points, weights) = np.abs(self.determinants) / 2, ref.quadrature(2)
+        areas = np.abs(self.determinants) / 2
+        points, weights = ref.quadrature(2)
         areas[self.curved] = np.sum(self.scales(points, self.curved) * weights, axis=1)
         return areas
 
@@ -217,7 +224,8 @@ class CellMap:
         if self._any_curved(cells):
             todo = np.flatnonzero(self.is_curved[cells])
             distances = np.hypot(*(self.points(_STARTS, cells[todo]) - targets[:, todo]))
-            starts, reference[todo] = _STARTS[distances.argsort(axis=1)[:, :_ATTEMPTS]], np.nan
+            starts = _STARTS[distances.argsort(axis=1)[:, :_ATTEMPTS]]
+            reference[todo] = np.nan
             for attempt in range(_ATTEMPTS):
                 found = self._newton(starts[:, attempt], targets[:, todo], cells[todo])
                 inside = ref.barycentric(found).min(axis=0) > -1e-10

@@ -62,7 +62,8 @@ class Exchange:
 
     def __init__(self, comm: MPI.Comm, index_map: IndexMap | None, block_size: int = 1) -> None:
         counts = (index_map.size_local, index_map.num_ghosts) if index_map else (0, 0)
-        self.comm, self.size = comm, block_size * sum(counts)
+        self.comm = comm
+        self.size = block_size * sum(counts)
         self.owned: BoolArray = np.repeat([True, False], block_size * np.array(counts))
         self._parts: list[_Part] = []
         if index_map and comm.size > 1:
@@ -75,22 +76,26 @@ class Exchange:
     def private(cls, comm: MPI.Comm, size: int) -> "Exchange":
         """Return an exchange of entries that have no copies."""
         alone = cls(comm, None)
-        alone.size, alone.owned = size, np.ones(size, dtype=bool)
+        alone.size = size
+        alone.owned = np.ones(size, dtype=bool)
         return alone
 
     def __add__(self, other: "Exchange") -> "Exchange":
         """Return the exchange of this one's arrays, followed by the other's."""
         both = Exchange(self.comm, None)
         both._parts = self._parts + [p._replace(start=self.size + p.start) for p in other._parts]
-        both.owned, both.size = np.append(self.owned, other.owned), self.size + other.size
+        both.owned = np.append(self.owned, other.owned)
+        both.size = self.size + other.size
         return both
 
     def tied(self, entries: IntArray, sets: IntArray, count: int) -> "Exchange":
         """Return an exchange in which all entries of one set, on any rank, are copies too."""
-        result, listed = copy(self), np.maximum(self.sum_at(entries), 1)
+        result = copy(self)
+        listed = np.maximum(self.sum_at(entries), 1)
         result.sets = np.rint(self.sum_at(entries, sets + 1) / listed).astype(int) - 1
         members = np.flatnonzero(self.owned & (result.sets >= 0))
-        numbers, last = offset(self.comm, self.size) + members, np.full(count, -1)
+        numbers = offset(self.comm, self.size) + members
+        last = np.full(count, -1)
         np.maximum.at(last, result.sets[members], numbers)
         result.owned = self.owned.copy()
         result.owned[members] = numbers == total(self.comm, last, MPI.MAX)[result.sets[members]]
@@ -169,7 +174,8 @@ def distribute(
     The result's attribute "owned rows" has those as a SciPy matrix, which PETSc is slow to give.
     """
     starts = np.cumsum([0, *comm.allgather(rows.owned)])
-    first, width = int(starts[comm.rank]), comm.allreduce(columns.owned)
+    first = int(starts[comm.rank])
+    width = comm.allreduce(columns.owned)
     column_numbers = columns.numbers.astype(PETSc.IntType)
 
     def renumbered(selected: IntArray) -> sparse.csr_array:

@@ -79,7 +79,8 @@ class Forest:
     def __init__(
         self, nodes: Exchange, tails: IntArray, heads: IntArray, merits: FloatArray | None = None
     ) -> None:
-        self._nodes, comm = nodes, nodes.comm
+        self._nodes = nodes
+        comm = nodes.comm
         linked = np.zeros(nodes.size, dtype=bool)
         linked[tails] = linked[heads] = True
         active = linked | (nodes.owned & (nodes.sum(linked) > 0))
@@ -142,7 +143,8 @@ def _search(
         return size, np.arange(size), np.full(size + 1, size)
     graph = scatter_matrix(tails, heads, 1.0, (size + 1, size + 1))
     count, labels = csgraph.connected_components(graph, directed=False)
-    roots, candidates = np.empty(count - 1, dtype=np.int32), np.arange(size)
+    roots = np.empty(count - 1, dtype=np.int32)
+    candidates = np.arange(size)
     if merits is not None:
         np.maximum.at(best := np.full(count, -np.inf), labels[:size], merits)
         candidates = np.flatnonzero(merits == best[labels[:size]])

@@ -14,8 +14,10 @@ def upstream_sides(triangulation: Triangulation, sides: IntArray) -> IntArray:
     That is the inside of a loop. An open line is crossed towards larger x, or else larger y, by
     the normal of the segment between its ends. Every rank holds the whole line.
     """
-    comm, outward = triangulation.comm, triangulation.outward.ravel()[sides]
-    once, edges = sides[outward > 0], triangulation.cell_edges.ravel()
+    comm = triangulation.comm
+    outward = triangulation.outward.ravel()[sides]
+    once = sides[outward > 0]
+    edges = triangulation.cell_edges.ravel()
     ends = concatenated(comm, triangulation.global_ends(once)).ravel()
     points = concatenated(comm, triangulation.end_points(once))
     if np.unique(ends, return_counts=True)[1].max() > 2:
@@ -31,7 +33,8 @@ def upstream_sides(triangulation: Triangulation, sides: IntArray) -> IntArray:
     signs = 1 - 2 * (lines.integrate(1.0 * (tail_ends == head_ends)) % 2)
 
     # Reverse it unless it leads up, or else left, or else counter-clockwise around a loop.
-    starts, steps = points[:, 0] - points[0, 0], points[:, 1] - points[:, 0]
+    starts = points[:, 0] - points[0, 0]
+    steps = points[:, 1] - points[:, 0]
     swept = starts[:, 0] * steps[:, 1] - starts[:, 1] * steps[:, 0]
     dx, dy, area = (sum_by_index(lines.labels, signs * v, lines.count) for v in (*steps.T, swept))
     noise = 1e-6 * sum_by_index(lines.labels, np.linalg.norm(steps, axis=1), lines.count)

@@ -56,7 +56,9 @@ def match_sides(triangulation: Triangulation, conditions: Sequence[Periodic]) ->
     matches = [_match(triangulation, condition, first) for condition in conditions]
     numbers, ends, shifts = map(np.concatenate, zip(*matches, strict=True))
     _, distinct = np.unique(np.sort(numbers), axis=0, return_index=True)
-    numbers, ends, shifts = numbers[distinct], ends[distinct], shifts[distinct]
+    numbers = numbers[distinct]
+    ends = ends[distinct]
+    shifts = shifts[distinct]
     if len(np.unique(numbers)) < numbers.size:
         raise ValueError(
             "Periodic conditions contradict each other: they tie one facet to two others. "
@@ -97,8 +99,10 @@ def find_seam(
             "Periodic takes a `flux` only in StokesProblem and the Navier–Stokes problems. In your "
             "own forms, drive the flow by a body force."
         )
-    seam, comm = match_sides(triangulation, periodic), triangulation.comm
-    tied, remaining = seam.sides[:0], iter(seam.by_condition)
+    seam = match_sides(triangulation, periodic)
+    comm = triangulation.comm
+    tied = seam.sides[:0]
+    remaining = iter(seam.by_condition)
     for sides in conditions:
         if isinstance(sides, Periodic):
             tied = np.append(tied, next(remaining))
@@ -118,7 +122,8 @@ def _match(triangulation: Triangulation, bc: Periodic, first: int) -> tuple[np.n
     The ends have the shape (pairs, 2 ends, 2 sides), with the vertices that correspond in one row.
     """
     comm, boundary = triangulation.comm, triangulation.boundary
-    shift, sides = _checked_shift(comm, bc.shift), locate_sides(triangulation, bc.where)
+    shift = _checked_shift(comm, bc.shift)
+    sides = locate_sides(triangulation, bc.where)
     if anywhere(comm, ~np.isin(sides, boundary)):
         raise ValueError("Periodic ties boundary facets, but `where` names interior ones.")
 
@@ -166,11 +171,14 @@ def _explain(
     distances = np.linalg.norm(vertices[:, None] - points, axis=2)
     near = concatenated(comm, vertices[distances.argmin(axis=0)] if len(vertices) else vertices)
     distances = np.linalg.norm(near[:, None] - points, axis=2)
-    gaps, between = distances.min(axis=0), near[distances[:, 2].argmin()]
+    gaps = distances.min(axis=0)
+    between = near[distances[:, 2].argmin()]
     if gaps[:2].max() > tolerance:
-        vertex, missing = image[gaps[:2].argmax()] - shift, image[gaps[:2].argmax()]
+        vertex = image[gaps[:2].argmax()] - shift
+        missing = image[gaps[:2].argmax()]
     elif np.linalg.norm(image - between, axis=1).min() > tolerance:
-        vertex, missing = between, between - shift
+        vertex = between
+        missing = between - shift
     else:
         return f"the facet at the vertex {_point(image[0] - shift)} has none that faces it"
     return f"the vertex {_point(vertex)} has no partner at {_point(missing)}"

@@ -13,7 +13,8 @@ class Route:
     """The way of some rows, of any shape and type, to a given rank for each. Collective."""
 
     def __init__(self, comm: MPI.Comm, ranks: IntArray) -> None:
-        self._comm, self._order = comm, ranks.argsort(kind="stable")
+        self._comm = comm
+        self._order = ranks.argsort(kind="stable")
         self._sent = np.bincount(ranks, minlength=comm.size)
         self._received = np.array(comm.alltoall(self._sent.tolist()))
 
@@ -26,9 +27,7 @@ class Route:
         return self._exchange(answers, self._received, self._sent)[self._order.argsort()]
 
     def _exchange(self, rows: np.ndarray, sent: IntArray, received: IntArray) -> np.ndarray:
-        result, width = (
-            np.empty((received.sum(), *rows.shape[1:]), rows.dtype),
-            math.prod(rows.shape[1:]),
-        )
+        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        width = math.prod(rows.shape[1:])
         self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
         return result

@@ -21,10 +21,12 @@ class SidePoints:
 
     def __init__(self, triangulation: Triangulation, degree: int) -> None:
         gauss, weights = basix.make_quadrature(basix.CellType.interval, degree)
-        self.weights, gauss = weights[gauss[:, 0].argsort()], np.sort(gauss, axis=0)
+        self.weights = weights[gauss[:, 0].argsort()]
+        gauss = np.sort(gauss, axis=0)
         self.reference = ref.VERTICES[ref.EDGE_START, None] + gauss * ref.TANGENTS[:, None]
         self.triangulation = triangulation
-        count, edges = len(gauss), triangulation.cell_edges
+        count = len(gauss)
+        edges = triangulation.cell_edges
         along = np.arange(count, dtype=np.int32)
         order = np.where(triangulation.directions[..., None] > 0, along, along[::-1])
         self.numbers = count * edges[..., None] + order

@@ -68,7 +68,8 @@ class Triangulation:
     """
 
     def __init__(self, mesh: Mesh, axisymmetric: bool = False) -> None:
-        self.mesh, self.comm = mesh, mesh.comm
+        self.mesh = mesh
+        self.comm = mesh.comm
         topology = mesh.topology
         topology.create_entities(1)
         topology.create_connectivity(1, 2)
@@ -99,7 +100,8 @@ class Triangulation:
         self._refuse_cells(folded[self.cell_edges].any(axis=1), "overlaps its neighbour")
         self.boundary = np.flatnonzero(~self.is_interior[self.cell_edges])
         self.boundary_edges = self.cell_edges.ravel()[self.boundary]
-        self.faces, self.cell_faces = self.edges, self.cell_edges
+        self.faces = self.edges
+        self.cell_faces = self.cell_edges
         self._forest: Forest | None = None
         self.seam: Seam | None = None
         self._inner: IntArray = self.boundary[:0]
@@ -130,9 +132,15 @@ class Triangulation:
         if not anywhere(self.comm, not fits) and last:
             return last
 
-        new, edges = copy(self), self.cell_edges.ravel()
-        new.seam, new._inner, new._dividers, new._unjoined = seam, inner, dividers, self
-        new.boundary, new._forest, new._results = np.union1d(self.boundary, inner), None, {}
+        new = copy(self)
+        edges = self.cell_edges.ravel()
+        new.seam = seam
+        new._inner = inner
+        new._dividers = dividers
+        new._unjoined = self
+        new.boundary = np.union1d(self.boundary, inner)
+        new._forest = None
+        new._results = {}
         if seam:
             ends = self.end_vertices(seam.sides)
             new.vertices = self.vertices.tied(ends, seam.vertex_sets, seam.vertex_set_count)
@@ -156,7 +164,8 @@ class Triangulation:
 
     def following_mesh(self) -> "Triangulation":
         """Return the same, but with points that follow the mesh's nodes. Its `areas` do not."""
-        moving, geometry = copy(self), self.mesh.geometry
+        moving = copy(self)
+        geometry = self.mesh.geometry
         moving.map = CellMap(geometry.x[:, :2], geometry.dofmaps[0][: self.size])
         moving._results = None
         return moving
@@ -246,7 +255,8 @@ class Triangulation:
         length, so a tiny cell would pass a large error on to all the cells that lie behind it.
         """
         if self._forest is None:
-            faces, areas = self.cell_faces, np.zeros(self.faces.size)
+            faces = self.cell_faces
+            areas = np.zeros(self.faces.size)
             areas[faces] = self.areas[:, None]
             self._forest = Forest(self.faces, faces[:, 0].repeat(2), faces[:, 1:].ravel(), areas)
         return self._forest

@@ -88,7 +88,8 @@ class Contents:
             used[block.nodes] = True
         if not (used.any() and np.isfinite(own).all() and np.isfinite(other).all()):
             return None
-        tree, moved = KDTree(other[used, :2]), []
+        tree = KDTree(other[used, :2])
+        moved = []
         tolerance = 1e-6 * np.abs(other[used]).max()  # A file may be in single precision.
         for block in blocks:
             distances, nearest = tree.query(own[block.nodes[:, : dim + 1], :2], k=2)

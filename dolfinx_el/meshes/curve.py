@@ -65,7 +65,8 @@ def gaps_to_curve(
     triangulation: Triangulation, onto: Curve, sides: IntArray, along: Sequence[float]
 ) -> FloatArray:
     """Return the vectors to the curve from points along sides, shape (sides, points, 2)."""
-    parameters, lengths = np.array(along), triangulation.lengths(sides)[:, None]
+    parameters = np.array(along)
+    lengths = triangulation.lengths(sides)[:, None]
     sampler = Sampler(triangulation, lambda x: onto(x)[:2], (2,), "The curve")
     points = triangulation.points_along(sides, parameters)
     gaps = sampler.on_sides(sides, parameters) - points
@@ -85,7 +86,8 @@ def bend(mesh: Mesh, onto: Curve, selected: BoolArray) -> None:
     sides = np.flatnonzero(selected[: 3 * triangulation.size])
     gaps = gaps_to_curve(triangulation, onto, sides, [0.0, 1.0, 0.5])
 
-    vertices, edges = triangulation.end_vertices(sides), triangulation.cell_edges.ravel()[sides]
+    vertices = triangulation.end_vertices(sides)
+    edges = triangulation.cell_edges.ravel()[sides]
     at_vertices = triangulation.vertices.sum_at(vertices, gaps[:, :2])
     at_vertices /= np.maximum(triangulation.vertices.sum_at(vertices), 1)[:, None]
     counts = triangulation.edges.sum_at(edges)[:, None]

@@ -31,7 +31,10 @@ class Lineage:
     """
 
     def __init__(self, parent: Triangulation, mesh: Mesh, cells: IntArray, sides: IntArray) -> None:
-        self.mesh, self._parent, self._cells, self._sides = mesh, parent, cells, sides
+        self.mesh = mesh
+        self._parent = parent
+        self._cells = cells
+        self._sides = sides
         self.is_split: BoolArray = np.bincount(sides[sides >= 0], minlength=3 * parent.size) > 1
         mesh.name = parent.mesh.name
         mesh.topology.create_connectivity(1, 2)
@@ -62,7 +65,8 @@ class Lineage:
         index_map = self._parent.mesh.topology.index_map(tags.dim)
         # Each row says whether the entity has a tag, and then gives its value.
         table = np.zeros((index_map.size_local + index_map.num_ghosts, 2), dtype=tags.values.dtype)
-        table[tags.indices, 0], table[tags.indices, 1] = 1, tags.values
+        table[tags.indices, 0] = 1
+        table[tags.indices, 1] = tags.values
         if tags.dim == 2:
             rows = self.on_cells(table)
             entities: IntArray = np.arange(len(rows))
@@ -89,8 +93,10 @@ def split_sides(parent: Triangulation, sides: BoolArray) -> Lineage:
 
 def copy_mesh(parent: Triangulation, degree: int) -> Lineage:
     """Return the same cells on the same ranks, as straight (degree 1) or quadratic triangles."""
-    topology, cell_map = parent.mesh.topology, CellMap.of(parent.mesh, ghosts=True)
-    nodes, entities = parent.vertices, topology.connectivity(2, 0).array.reshape(-1, 3)
+    topology = parent.mesh.topology
+    cell_map = CellMap.of(parent.mesh, ghosts=True)
+    nodes = parent.vertices
+    entities = topology.connectivity(2, 0).array.reshape(-1, 3)
     if degree == 2:
         edges = topology.connectivity(2, 1).array.reshape(-1, 3)
         nodes, entities = nodes + parent.edges, np.hstack([entities, nodes.size + edges])

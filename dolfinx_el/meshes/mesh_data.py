@@ -47,7 +47,10 @@ class MeshData:
         self.facet_tags = layers[1][0]
         self.cell_tags = layers[2][0]
         self.physical_groups = {name: PhysicalGroup(*key) for key, name in sorted(names.items())}
-        self._source, self._layers, self._numbers, self._names = source, layers, numbers, names
+        self._source = source
+        self._layers = layers
+        self._numbers = numbers
+        self._names = names
 
     def facets(self, *groups: str | int) -> IntArray:
         """Return the sorted local facets, ghosts included, that are in any of the groups."""
@@ -63,7 +66,8 @@ class MeshData:
         Raises:
             ValueError: If the groups hold interior facets only.
         """
-        facets, topology = self.facets(*groups), self.mesh.topology
+        facets = self.facets(*groups)
+        topology = self.mesh.topology
         owned = dolfinx.mesh.exterior_facet_indices(topology)
         facets = facets[Exchange(self.mesh.comm, topology.index_map(1)).mark(owned)[facets]]
         if not anywhere(self.mesh.comm, len(facets)):

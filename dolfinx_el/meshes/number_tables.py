@@ -71,7 +71,9 @@ class TableReader:
     """
 
     def __init__(self, what: str, values: np.ndarray, types: dict[str, str] | None = None) -> None:
-        self._what, self._rest, self._types = what, values, types
+        self._what = what
+        self._rest = values
+        self._types = types
 
     def __len__(self) -> int:
         return len(self._rest)
@@ -98,7 +100,8 @@ class TableReader:
     def peek(self, *layout: Field) -> list[int]:
         """Return the last field of the next row, without taking it."""
         rest = self._rest
-        fields, self._rest = self.table(1, *layout), rest
+        fields = self.table(1, *layout)
+        self._rest = rest
         return fields[-1][0].tolist()
 
     def run(self, most: int, *layout: Field) -> list[np.ndarray]:

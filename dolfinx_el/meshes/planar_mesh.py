@@ -189,7 +189,8 @@ def _add_midpoints(mesh: PlanarMesh, keys: IntArray, ends: IntArray, given: Floa
     """
     count = len(mesh.points)
     start, end = mesh.points[_edge_ends(keys, count).T]
-    midpoints, lengths = (start + end) / 2, np.linalg.norm(end - start, axis=1)
+    midpoints = (start + end) / 2
+    lengths = np.linalg.norm(end - start, axis=1)
     edges = keys.searchsorted(_edge_keys(ends, count)[:, 0])
 
     def is_off() -> BoolArray:
@@ -206,7 +207,8 @@ def _add_midpoints(mesh: PlanarMesh, keys: IntArray, ends: IntArray, given: Floa
     def with_midpoints(entities: IntArray) -> IntArray:
         return np.hstack([entities, count + keys.searchsorted(_edge_keys(entities, count))])
 
-    mesh.points, mesh.cells = np.vstack([mesh.points, midpoints]), with_midpoints(mesh.cells)
+    mesh.points = np.vstack([mesh.points, midpoints])
+    mesh.cells = with_midpoints(mesh.cells)
     for dim, rows in mesh.members.items():
         mesh.members[dim] = np.hstack([with_midpoints(rows[:, :-1]), rows[:, -1:]])
 

@@ -62,7 +62,8 @@ def refine[M: (Mesh, MeshData)](
         raise ValueError("`where` names the facets that `curve` rounds. Give both, or neither.")
     seam = match_sides(parent, periodic) if periodic else known_seam(coarse)
 
-    cut, pairs = marked.repeat(3), np.full(3 * parent.size, -1)
+    cut = marked.repeat(3)
+    pairs = np.full(3 * parent.size, -1)
     if seam:
         pairs[seam.sides] = seam.pairs
     on_curve = np.zeros_like(cut) if curve is None else sides_on_curve(parent, curve, where, seam)
@@ -70,7 +71,8 @@ def refine[M: (Mesh, MeshData)](
         nodes = parent.map.nodes()
         for step in _split_quadratic(parent, cut, pairs):
             mesh = step.with_groups_of(mesh)
-            nodes, on_curve = step.on_cells(nodes), step.on_sides(on_curve)
+            nodes = step.on_cells(nodes)
+            on_curve = step.on_sides(on_curve)
         _follow_parents(step.mesh, nodes)
         if curve is not None:
             bend(step.mesh, curve, on_curve)
@@ -105,7 +107,9 @@ def mark_bulk(comm: MPI.Comm, indicators: FloatArray, fraction: float) -> BoolAr
     scaled = indicators / most
     ascending = np.sort(scaled)
     tail_sums = np.append(np.cumsum(ascending[::-1] ** 2)[::-1], 0)
-    wanted, low, high = fraction * comm.allreduce(tail_sums[0]), 1e-16, 1.0
+    wanted = fraction * comm.allreduce(tail_sums[0])
+    low = 1e-16
+    high = 1.0
     # Bisect for the threshold, so that the indicators need no global sort.
     while high > low * (1 + _TIE / 100):
         middle = np.sqrt(low * high)
@@ -122,7 +126,8 @@ def _split_in_pairs(parent: Triangulation, cut: BoolArray, pairs: IntArray) -> L
         cut: Which sides to cut.
         pairs: The number of each side's periodic pair, or −1.
     """
-    comm, tied = parent.comm, np.flatnonzero(pairs >= 0)
+    comm = parent.comm
+    tied = np.flatnonzero(pairs >= 0)
     pair_count = comm.allreduce(pairs.max(initial=-1), MPI.MAX) + 1
     while True:
         fine = split_sides(parent, cut)

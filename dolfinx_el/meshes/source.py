@@ -30,7 +30,8 @@ class Source:
     """
 
     def __init__(self, path: Path, mesh: Contents | None = None) -> None:
-        self.path, self.mesh = path, mesh
+        self.path = path
+        self.mesh = mesh
         self.name = re.sub(r"(?i)\.gz$", "", path.name)
         stored = path.read_bytes()
         is_zipped = stored.startswith(b"\x1f\x8b\x08")

@@ -32,7 +32,8 @@ class BPWriter:
     """Writes the folder `name.bp`, which ADIOS2 flushes after every step but cannot reopen."""
 
     def __init__(self, path: Path, functions: list[fem.Function], append: bool) -> None:
-        self._path, self._comm = path, functions[0].function_space.mesh.comm
+        self._path = path
+        self._comm = functions[0].function_space.mesh.comm
         if not dolfinx.has_adios2:
             raise ValueError("This DOLFINx was built without ADIOS2. Write a .pvd file.")
         with collective(self._comm):
@@ -45,7 +46,8 @@ class BPWriter:
         # DOLFINx takes the file's nodes from the first function, which must not be cell data.
         functions = sorted(functions, key=degree_of, reverse=True)
         self._step_bytes = self._comm.allreduce(_step_bytes(functions))
-        self._last, self._failed = -math.inf, False
+        self._last = -math.inf
+        self._failed = False
         self._check_space(appending=False)
         with self._sharing_errors():
             self._writer = io.VTXWriter(self._comm, path, functions, engine="BP4")
@@ -93,7 +95,8 @@ class BPWriter:
         except (RuntimeError, ValueError, OSError) as error:
             cause = re.sub(r"\x1b\[[\d;]*m", "", str(error)).strip()  # ADIOS2 colours its text.
             message = f"Cannot write {self._path}: {cause}. Check the disk and the permissions."
-        arrival, deadline = self._comm.Ibarrier(), time.monotonic() + ABORT_AFTER_SECONDS
+        arrival = self._comm.Ibarrier()
+        deadline = time.monotonic() + ABORT_AFTER_SECONDS
         while message and not arrival.Test():
             if time.monotonic() > deadline:
                 print(message, "Aborting: other ranks wait in ADIOS2.", file=sys.stderr, flush=True)

@@ -54,7 +54,8 @@ def write_checkpoint(path: PathLike, state: State) -> None:
         OSError: If the file cannot be written.
     """
     fields, mesh = _fields_and_mesh(state)
-    comm, owned = mesh.comm, mesh.topology.index_map(2).size_local
+    comm = mesh.comm
+    owned = mesh.topology.index_map(2).size_local
     path = shared_path(comm, path)
     with collective(comm):
         clock = {k: int(v) if isinstance(v, Integral) else float(v) for k, v in state.clock.items()}
@@ -65,7 +66,8 @@ def write_checkpoint(path: PathLike, state: State) -> None:
     columns, entries = [corners, bulges] if is_quadratic else [corners], []
     for name, u in fields.items():
         with straightened(mesh):
-            values, degree = cellwise.nodal_values(u), cellwise.degree_of(u)
+            values = cellwise.nodal_values(u)
+            degree = cellwise.degree_of(u)
         if anywhere(comm, ~np.isfinite(values)):
             raise ValueError(f"The field '{name}' is not finite, so {path} was not written.")
         np.put_along_axis(values, _node_positions(order, degree), values.copy(), axis=1)
@@ -106,7 +108,8 @@ def read_checkpoint(path: PathLike, state: State) -> None:
     _check_curvature(path, mesh, corners, bulges - saved_bulges)
 
     for entry in header["fields"]:
-        positions, components = _node_positions(order, entry["degree"]), math.prod(entry["shape"])
+        positions = _node_positions(order, entry["degree"])
+        components = math.prod(entry["shape"])
         nodes = positions.shape[1]
         values = rows[:, start : start + nodes * components].reshape(-1, nodes, components)
         values = np.take_along_axis(values, positions, axis=1)
@@ -143,7 +146,8 @@ def _fields_and_mesh(state: State) -> tuple[dict[str, fem.Function], Mesh]:
 
 def _kind(u: fem.Function) -> Header:
     """Describe a function's space, but not its basis, on which the stored values do not depend."""
-    space, element = u.function_space, u.ufl_element()
+    space = u.function_space
+    element = u.ufl_element()
     if isinstance(space, FunctionSpace):
         name = space.family.name
     else:
@@ -176,7 +180,8 @@ def _check_fit(path: Path, header: Header, state: State, mesh: Mesh) -> None:
 
 def _check_curvature(path: Path, mesh: Mesh, corners: FloatArray, gaps: FloatArray) -> None:
     """Refuse a mesh whose bulges differ from the saved ones by these gaps, shape (cells, 6)."""
-    corners, gaps = corners.reshape(-1, 3, 2), gaps.reshape(-1, 3, 2)
+    corners = corners.reshape(-1, 3, 2)
+    gaps = gaps.reshape(-1, 3, 2)
     lengths = np.linalg.norm(CellMap.from_nodes(corners).chords(), axis=2)
     noise = _SAME_BULGE * lengths + 1e-14 * np.abs(corners).max(axis=(1, 2))[:, None]
     differs = (np.linalg.norm(gaps, axis=2) > noise).any(axis=1)

@@ -58,7 +58,8 @@ class PVDWriter:
 
         folder = self._folder / f"step_{number:06d}"
         make_writable_folder(comm, folder)
-        header, pieces = folder / "fields.pvtu", [f"fields_{rank}.vtu" for rank in range(comm.size)]
+        header = folder / "fields.pvtu"
+        pieces = [f"fields_{rank}.vtu" for rank in range(comm.size)]
         with collective(comm):
             sections = vtu.sections_of(self._nodes, self._functions)
             try:

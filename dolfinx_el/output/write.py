@@ -81,7 +81,8 @@ class TimeSeries:
         for copy, name in zip(self._copies, names, strict=True):
             copy.name = name
         self._writer = _WRITERS[self.path.suffix](self.path, self._copies, append)
-        self._last, self._closed = -math.inf, False
+        self._last = -math.inf
+        self._closed = False
 
     def write(self, t: float) -> None:
         """Add the functions' present values at time `t`, which must not precede the last."""

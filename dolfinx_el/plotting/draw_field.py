@@ -31,7 +31,8 @@ class Panel:
     def __init__(self, field: GatheredField, view: Any) -> None:
         if not np.isfinite(field.values).all():
             raise ValueError("The function has values that are not finite, so it cannot be drawn.")
-        self.field, self.is_local = field, False
+        self.field = field
+        self.is_local = False
         support = field.support()
         is_small = support.sum() <= _SMALL_SUPPORT and not support.all()
         if not isinstance(view, str):
@@ -39,7 +40,8 @@ class Panel:
         elif view not in ("auto", "all", "support"):
             raise ValueError(f"view must be 'auto', 'all', 'support' or a box, not {view!r}.")
         elif support.any() and (view == "support" or (view == "auto" and is_small)):
-            box, self.is_local = field.select(support).bounds(), True
+            box = field.select(support).bounds()
+            self.is_local = True
             self.box = box + 0.1 * np.ptp(box, axis=0).max() * np.array([[-1], [1]])
         else:
             self.box = field.bounds()
@@ -57,7 +59,8 @@ class Panel:
         """Draw colours, then edges, then the flow."""
         field, nodes = self.field, self.field.nodes
         reach = np.abs(field.map.bulges()).max(axis=1)
-        low, high = nodes.min(axis=1) - reach, nodes.max(axis=1) + reach
+        low = nodes.min(axis=1) - reach
+        high = nodes.max(axis=1) + reach
         in_view = (high > self.box[0]) & (low < self.box[1])
         shown = field.support() if self.is_local else in_view.all(axis=1)
         if not shown.any():
@@ -113,7 +116,8 @@ class Panel:
 
     def _scale(self, heights: FloatArray) -> tuple[str, tuple[float, float]]:
         """Return a colour map and its limits: diverging about zero if both signs matter."""
-        low, high = heights.min(), heights.max()
+        low = heights.min()
+        high = heights.max()
         size = max(-low, high)
         if min(-low, high) > 0.1 * size or (self.is_local and self.field.components == 1):
             return "RdBu_r", (-size, size)
@@ -166,7 +170,8 @@ def _cut_up(field: GatheredField) -> tuple[FloatArray, FloatArray, IntArray]:
     Returns:
         Points, shape (points, 2); the values there; and the pieces, shape (pieces, 3).
     """
-    areas, most = field.map.areas, np.where(field.map.is_curved | bool(field.degree), _MOST_CUTS, 1)
+    areas = field.map.areas
+    most = np.where(field.map.is_curved | bool(field.degree), _MOST_CUTS, 1)
     cuts = np.clip(np.ceil(np.sqrt(_PIECES * areas / areas.sum())), 1, most)
     parts, count = [], 0
     for each in np.unique(cuts):

@@ -120,9 +120,11 @@ def gather(thing: Expr | Mesh) -> GatheredField | None:
     mesh = thing if isinstance(thing, Mesh) else mesh_of(thing)
     owned = mesh.topology.index_map(2).size_local
     if isinstance(thing, Mesh):
-        values, degree = np.empty((owned, 1, 0)), 0
+        values = np.empty((owned, 1, 0))
+        degree = 0
     else:
-        values, degree = cellwise.nodal_values(thing)[:owned], cellwise.degree_of(thing)
+        values = cellwise.nodal_values(thing)[:owned]
+        degree = cellwise.degree_of(thing)
     parts = mesh.comm.gather((CellMap.of(mesh).nodes(), values))
     if parts is None:
         return None

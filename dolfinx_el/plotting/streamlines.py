@@ -31,7 +31,8 @@ def streamlines(field: GatheredField, box: FloatArray, spacing: float) -> list[F
     halves = tracer.trace(np.vstack([seeds, seeds]), np.repeat([1.0, -1.0], len(seeds)))
 
     lines: list[FloatArray] = []
-    taken, gap = KDTree(np.empty((0, 2))), 0.3 * spacing
+    taken = KDTree(np.empty((0, 2)))
+    gap = 0.3 * spacing
     for ahead, behind in zip(halves[: len(seeds)], halves[len(seeds) :], strict=True):
         is_eddy = _is_loop(ahead) and _arc_lengths(ahead)[-1] < 8 * spacing
         # A small closed line may start nearer to the others, so that eddies show.
@@ -52,7 +53,9 @@ class _Tracer:
     """Follows a field's direction by the midpoint rule, in steps that shrink with the cells."""
 
     def __init__(self, field: GatheredField, box: FloatArray, spacing: float) -> None:
-        self._field, self._box, self._spacing = field, box, spacing
+        self._field = field
+        self._box = box
+        self._spacing = spacing
         self._locate = _Locator(field)
         heights = 2 * field.map.areas / np.linalg.norm(field.map.chords(), axis=2).max(axis=1)
         self._steps = np.clip(heights / 4, spacing / 16, spacing / 4)
@@ -70,8 +73,11 @@ class _Tracer:
     def trace(self, seeds: FloatArray, signs: FloatArray) -> list[FloatArray]:
         """Return each seed's line, until it leaves the mesh, comes to rest or closes."""
         paths = np.empty((_MOST_STEPS + 1, len(seeds), 2))
-        paths[0], counts = seeds, np.ones(len(seeds), int)
-        live, x, farthest = np.flatnonzero(counts), seeds, np.zeros(len(seeds))
+        paths[0] = seeds
+        counts = np.ones(len(seeds), int)
+        live = np.flatnonzero(counts)
+        x = seeds
+        farthest = np.zeros(len(seeds))
         heading, step = self._heading(x)
         for index in range(1, _MOST_STEPS + 1):
             stride = (signs[live] * step)[:, None]
@@ -87,7 +93,10 @@ class _Tracer:
             paths[index, live] = np.where(closed[:, None], seeds[live], x)
             counts[live] += moved
             going = moved & ~closed
-            live, x, heading, step = live[going], x[going], heading[going], step[going]
+            live = live[going]
+            x = x[going]
+            heading = heading[going]
+            step = step[going]
             if not len(live):
                 break
         return [paths[:count, line] for line, count in enumerate(counts)]
@@ -121,7 +130,8 @@ class _Locator:
         triangles = numbers.reshape(len(field.nodes), -1)[:, pieces].reshape(-1, 3)
         x, y = points[first].T
         self._find: Any = Triangulation(x, y, triangles).get_trifinder()
-        self._pieces, self._corners = CellMap(points[first], triangles), reference[pieces]
+        self._pieces = CellMap(points[first], triangles)
+        self._corners = reference[pieces]
 
     def __call__(self, points: FloatArray) -> tuple[FloatArray, IntArray]:
         """Return the points' reference coordinates, and their cells, which are −1 outside."""

@@ -72,11 +72,14 @@ class _SchurComplement:
             "DG", "triangle", family.pressure_degree, basix.LagrangeVariant.legendre
         )
         Q = fem.functionspace(mesh, legendre)
-        u, v, q = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.TestFunction(Q)
+        u = ufl.TrialFunction(V)
+        v = ufl.TestFunction(V)
+        q = ufl.TestFunction(Q)
         area = fem.Constant(mesh, velocities.triangulation.area)  # makes both dimensionless
         stiffness = area * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
         divergence = quick_form(ufl.sqrt(area) * ufl.div(u) * q * ufl.dx)
-        self._comm, self.velocity_count = mesh.comm, velocities.matrix.getSize()[1]
+        self._comm = mesh.comm
+        self.velocity_count = velocities.matrix.getSize()[1]
         self._triangulation = velocities.triangulation
         self._constants = Q.dofmap.list[: self._triangulation.size, 0]
         self._A = ReducedForm(quick_form(stiffness), velocities, velocities).assemble()
@@ -93,7 +96,8 @@ class _SchurComplement:
         with options.applied():
             ksp.setFromOptions()
         load, solution = ksp.getOperators()[0].createVecs()
-        start, size = self._A.getLocalSize()[0], self._rows[0].getLocalSize()[0]
+        start = self._A.getLocalSize()[0]
+        size = self._rows[0].getLocalSize()[0]
 
         def resolvent(q: FloatArray) -> FloatArray:
             load.array[start : start + size] = -self._without_constants(q)
@@ -125,7 +129,8 @@ class _SchurComplement:
 
     def _without_constants(self, q: FloatArray) -> FloatArray:
         """Return a pressure less its mean on each piece. Each cell's first DOF is its constant."""
-        triangulation, q = self._triangulation, q.copy()
+        triangulation = self._triangulation
+        q = q.copy()
         roots = np.sqrt(triangulation.areas)
         sums = triangulation.sum_by_piece(np.column_stack([roots * q[self._constants], roots**2]))
         q[self._constants] -= roots * np.divide(*sums.T)[triangulation.pieces]
@@ -146,12 +151,15 @@ class _SchurComplement:
 
 def _orthonormalising(space: fem.FunctionSpace, cell_map: CellMap) -> PETSc.Mat:
     """Return the inverse Cholesky factor of the pressure's mass matrix, which is block diagonal."""
-    degree, dofs = space.ufl_element().degree, space.dofmap.list[: len(cell_map.areas)]
+    degree = space.ufl_element().degree
+    dofs = space.dofmap.list[: len(cell_map.areas)]
     points, weights = ref.quadrature(2 * degree + 2)
     basis = ref.orthonormal(degree, points)
     mass = basis * (cell_map.scales(points) * weights)[:, None] @ basis.T
-    inverses, rows = np.linalg.inv(np.linalg.cholesky(mass)), space.dofmap.index_map
-    columns, sizes = rows.local_range[0] + dofs[:, None], (rows.size_local, rows.size_global)
+    inverses = np.linalg.inv(np.linalg.cholesky(mass))
+    rows = space.dofmap.index_map
+    columns = rows.local_range[0] + dofs[:, None]
+    sizes = (rows.size_local, rows.size_global)
     local = scatter_matrix(dofs[..., None], columns, inverses, sizes)
     entries = local.indptr, local.indices, local.data
     return PETSc.Mat().createAIJ((sizes, sizes), csr=entries, comm=space.mesh.comm)
@@ -159,7 +167,9 @@ def _orthonormalising(space: fem.FunctionSpace, cell_map: CellMap) -> PETSc.Mat:
 
 def _bubble_coefficients(velocities: ConstrainedSubspace) -> PETSc.Mat:
     """Return the matrix of b / 3 = 2c − Σ m in each cell. V1 is the part of EL where it is zero."""
-    layout, dofs, comm = velocities.layout, velocities.space.dofs, velocities.comm
+    layout = velocities.layout
+    dofs = velocities.space.dofs
+    comm = velocities.comm
     cells = np.arange(velocities.triangulation.size)
     columns = np.column_stack([layout.interior[:, 0], layout.normal[:, 1].reshape(-1, 3)])
     scale = velocities.triangulation.area / velocities.triangulation.areas[:, None]

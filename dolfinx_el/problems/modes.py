@@ -38,7 +38,8 @@ class Eigenproblem:
 
     def _chosen_pairs(self, mode: int | Sequence[int]) -> Pairs:
         """Return the pairs with an index, or with any of several."""
-        comm, count = self._subspace.comm, len(self._pairs)
+        comm = self._subspace.comm
+        count = len(self._pairs)
         if not count:
             raise RuntimeError("There are no modes yet. Solve first.")
         indices = np.atleast_1d(mode if is_same_everywhere(comm, mode) else -1)

@@ -115,7 +115,9 @@ class BiharmonicProblem(Plate):
         super().__init__(mesh, bcs, poisson_ratio, element)
         require_support(join(self.V, self._essential), self._essential)
         self._conditions: Snapshot | None = None  # as they were in the last solve, if it succeeded
-        self.g, self.point_loads, self._load = g, point_loads, Load(self.V, quadrature_degree)
+        self.g = g
+        self.point_loads = point_loads
+        self._load = Load(self.V, quadrature_degree)
         self._linear = DefiniteProblem(
             self._bending,
             self._load.density * ufl.TestFunction(self.V) * ufl.dx,

@@ -84,7 +84,8 @@ def stream_function(u: fem.Function) -> fem.Function:
         u, values = fem.Function(curls), u.function_space.recover(u)
         u.x.array[:] = values / math.tau
     dofs = interpolate(u, curls).x.array[curls.cell_dofs]
-    on_edges, in_cell = curls.family.local_dofs(1), curls.family.local_dofs(2)[0]
+    on_edges = curls.family.local_dofs(1)
+    in_cell = curls.family.local_dofs(2)[0]
     fluxes = dofs[:, on_edges[:, 0]]
     ends = triangulation.end_vertices(np.arange(fluxes.size))
     forest = Forest(triangulation.vertices, *ends.T)

@@ -40,8 +40,10 @@ def free_rotations(
         resisting: The sides of each opening that has a resistance.
     """
     triangulation = join(space, conditions)
-    bcs, seam = dirichlet_among(conditions), triangulation.seam
-    given, cells = Constraints.on(triangulation.boundary, bcs), cell_of(triangulation.boundary)
+    bcs = dirichlet_among(conditions)
+    seam = triangulation.seam
+    given = Constraints.on(triangulation.boundary, bcs)
+    cells = cell_of(triangulation.boundary)
     body = triangulation.body
     given.tangential[triangulation.select(body.axis)] = False
     if triangulation.sum_by_piece(given.held, cells).all():
@@ -61,7 +63,8 @@ def free_rotations(
     gram = _gram(triangulation, np.hstack(on_boundary), on_seam)
     gram[:, 1, 1] += body.is_revolved  # where a radial stream is no rigid motion
 
-    fluxes, outflows = fluxes_among(conditions), outflows_among(conditions)
+    fluxes = fluxes_among(conditions)
+    outflows = outflows_among(conditions)
     middles = np.zeros((3 * triangulation.size, 2))
     middles[triangulation.boundary] = ends.mean(axis=1)
     gates = [*(fluxes.entrances if fluxes else ()), *(outflows.openings if outflows else ())]
@@ -95,7 +98,8 @@ def free_streams(space: FunctionSpace, conditions: Sequence[Essential]) -> list[
 
     A torus has two, and a periodic channel between slip walls has one.
     """
-    triangulation, streams = join(space, conditions), []
+    triangulation = join(space, conditions)
+    streams = []
     given = Constraints.on(triangulation.boundary, dirichlet_among(conditions))
     has_drag = anywhere(triangulation.comm, given.tangential | ~given.normal)
     if has_drag or triangulation.body.is_revolved:  # whose quadrature conserves no stream exactly
@@ -120,7 +124,8 @@ def require_support(triangulation: Triangulation, conditions: Sequence[Essential
         return np.insert(steps, 0, 0.0, axis=1)[:, None]
 
     lengths = triangulation.lengths(sides)[:, None]
-    bulges, normals = triangulation.bulges(sides) / lengths, triangulation.normals(sides) / lengths
+    bulges = triangulation.bulges(sides) / lengths
+    normals = triangulation.normals(sides) / lengths
     heights = np.hstack([np.insert(ends, 0, 1.0, axis=2), changes(bulges)])
     slopes = changes(normals) * slope_given[:, None, None]
     on_boundary = np.hstack([heights * value_given[:, None, None], slopes])
@@ -133,8 +138,10 @@ def require_support(triangulation: Triangulation, conditions: Sequence[Essential
 
 def _scaled_geometry(triangulation: Triangulation) -> tuple[FloatArray, FloatArray]:
     """Return the boundary sides' ends and the seam's shifts, with each piece centred, of size 1."""
-    sides, count = _sides(triangulation), len(triangulation.boundary)
-    ends, cells = triangulation.end_points(sides), cell_of(sides)
+    sides = _sides(triangulation)
+    count = len(triangulation.boundary)
+    ends = triangulation.end_points(sides)
+    cells = cell_of(sides)
 
     def mean(values: FloatArray) -> FloatArray:
         counts = triangulation.sum_by_piece(np.ones_like(values), cells)
@@ -168,7 +175,8 @@ def _rotation(
     is_inside = triangulation.pieces == piece
     is_wall = is_inside[cell_of(triangulation.boundary)]
     sides = triangulation.boundary[is_wall]
-    along, x = tangents[is_wall].reshape(-1, 2), triangulation.end_points(sides).reshape(-1, 2)
+    along = tangents[is_wall].reshape(-1, 2)
+    x = triangulation.end_points(sides).reshape(-1, 2)
     # The centre is where the walls' normals meet.
     matrix = total(triangulation.comm, along.T @ along)
     centre = np.linalg.solve(matrix, total(triangulation.comm, along.T @ (along * x).sum(axis=1)))

@@ -129,7 +129,8 @@ class StokesProblem(Forces):
         self._forms = Snapshot(fluid.forms, flow.low_rank)
         u, v = ufl.TrialFunction(flow.u.function_space), ufl.TestFunction(flow.u.function_space)
         drag, push = flow.terms.split() if flow.terms else (0, 0)
-        a, L = fluid.rho * fluid.diffusion(u, v) + drag, flow.forcing.work(v) + push
+        a = fluid.rho * fluid.diffusion(u, v) + drag
+        L = flow.forcing.work(v) + push
         if flow.forcing.slip:
             L += flow.forcing.slip.work(v)
         if fluid.acts_on_openings:
@@ -152,7 +153,8 @@ class StokesProblem(Forces):
         self._require_plain_blocks()
 
         # The unknown is p over the mean of ρν, so that this scales all blocks alike.
-        Q, scale = self._results.p.function_space, fluid.rho * fluid.nu
+        Q = self._results.p.function_space
+        scale = fluid.rho * fluid.nu
         p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
         blocks = [[a, -scale * p * ufl.div(v) * ufl.dx], [-scale * q * ufl.div(u) * ufl.dx, None]]
         settings["u"] = [flow.u, self._results.p]

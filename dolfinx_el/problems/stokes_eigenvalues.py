@@ -42,7 +42,8 @@ class StokesEigenproblem(Eigenproblem):
         petsc_options: Settings | None = None,
         petsc_options_prefix: str = "stokes_modes_",
     ) -> None:
-        self.nu, self.rho = nu, rho
+        self.nu = nu
+        self.rho = rho
         self.V = V = functionspace(mesh, find_family(element, velocity=True).name)
         self._boundary = Boundary(V, bcs)
         self._fluid = Fluid(V, self._boundary, nu, rho, symmetric_gradient)

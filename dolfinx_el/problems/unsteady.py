@@ -209,7 +209,8 @@ class UnsteadyNavierStokesProblem(Forces):
         return min(SLACK * checked_step(self.dt), (1e-9 if self.tolerance else SLACK) * abs(until))
 
     def _step(self, until: float) -> None:
-        dt, tolerance = checked_step(self.dt), checked_tolerance(self.tolerance)
+        dt = checked_step(self.dt)
+        tolerance = checked_tolerance(self.tolerance)
         self._shown.take_changes()
         state = self._saved.load(self.t)
         pressure = self.p.x.array.copy()

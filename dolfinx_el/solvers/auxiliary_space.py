@@ -67,7 +67,8 @@ def _linear_fields(subspace: ConstrainedSubspace) -> PETSc.Mat:
 def _without_round_off(product: PETSc.Mat) -> PETSc.Mat:
     """Replace a product by a copy without the entries that cancelled, which are most of them."""
     starts, columns, values = product.getValuesCSR()
-    sizes, comm = product.getSizes(), product.getComm()
+    sizes = product.getSizes()
+    comm = product.getComm()
     values[np.abs(values) < 1e-13 * product.norm(PETSc.NormType.INFINITY)] = 0
     product.destroy()
     local = sparse.csr_array((values, columns, starts), (len(starts) - 1, sizes[1][1]))

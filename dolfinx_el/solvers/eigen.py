@@ -48,8 +48,10 @@ class Eigensolver:
         in_cells: Callable[[], Sequence[CellForm]] | None = None,
     ) -> None:
         collect_and_watch(self, subspace.space.mesh)
-        self._subspace, self._unknowns = subspace, Unknowns([subspace])
-        (v, u), self._in_cells = a.arguments(), in_cells
+        self._subspace = subspace
+        self._unknowns = Unknowns([subspace])
+        v, u = a.arguments()
+        self._in_cells = in_cells
         self._forms = [
             ReducedForm(None if in_cells else quick_form(form), subspace, subspace)
             for form in (a, ufl.inner(u, v) * ufl.dx)
@@ -156,7 +158,8 @@ class Eigensolver:
         A rough error in x, as an iterative solver leaves, raises the residual far more than the
         error of λ. So a pair whose Rayleigh quotient confirms λ gets only a warning.
         """
-        force, inertia = stiffness @ x, mass @ x
+        force = stiffness @ x
+        inertia = mass @ x
         size = (abs(value) + 1) * inertia.norm()
         noise = 1e-13 * stiffness.norm(PETSc.NormType.INFINITY) * x.norm()
         residual = ((force - value * inertia).norm() - noise) / size
@@ -173,7 +176,8 @@ class Eigensolver:
 
     def _search(self, count: int, known: list[PETSc.Vec]) -> list[tuple[float, PETSc.Vec]]:
         """Return the lowest eigenpairs that are orthogonal to the known vectors."""
-        solver, room = self.solver, self._subspace.matrix.getSize()[1] - len(known)
+        solver = self.solver
+        room = self._subspace.matrix.getSize()[1] - len(known)
         solver.setDimensions(count, min(room, max(2 * count, count + 15)))
         if known:
             solver.setDeflationSpace(known)

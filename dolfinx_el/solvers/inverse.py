@@ -83,6 +83,7 @@ class Inverse:
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         x.zeroEntries()  # which ksp_initial_guess_nonzero would start from
         # If PETSc raises, the load stays locked. So it is a copy, which only a success gives back.
-        load, self._load = b.copy(self._load), None
+        load = b.copy(self._load)
+        self._load = None
         (self.solver.solveTranspose if transposed else self.solver.solve)(load, x)
         self._load = load

@@ -78,7 +78,9 @@ class LinearProblem(System):
         divergence_free: bool = False,
     ) -> None:
         self._is_single = not isinstance(a, Sequence)
-        a, loads, P = as_blocks(a, 2), [L] if self._is_single else L, as_blocks(P, 2)
+        a = as_blocks(a, 2)
+        loads = [L] if self._is_single else L
+        P = as_blocks(P, 2)
         spaces = _spaces_of(a, loads)
         self._u = [fem.Function(space) for space in spaces] if u is None else as_blocks(u, 1)
         if [id(w.function_space) for w in self._u] != list(map(id, spaces)):
@@ -196,7 +198,8 @@ class LinearProblem(System):
 
     def _refine(self) -> None:
         """Solve, and solve again for the residual formed on the carrier until nothing changes."""
-        lift, solves = self._largest([w.x.array for w in self._functions]), self._corrections()
+        lift = self._largest([w.x.array for w in self._functions])
+        solves = self._corrections()
         residual, step = next(solves)
         first = self._measure(residual, step).work
         if not first or self._is_trusted(residual, step):
@@ -222,7 +225,8 @@ class LinearProblem(System):
 
     def _corrections(self) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
         """Correct the solution a few times, and yield each residual with the step that it gave."""
-        residual, step = self._b.copy(), self._x.duplicate()
+        residual = self._b.copy()
+        step = self._x.duplicate()
         for _ in range(_MOST_REFINEMENTS):
             self._inverse.solve(residual, step)
             self._unknowns.add(step, self._functions)
@@ -314,7 +318,8 @@ class KernelProblem(DefiniteProblem):
         *arguments: Any,
         **keywords: Any,
     ) -> None:
-        self._in_cells, self._load = in_cells, load
+        self._in_cells = in_cells
+        self._load = load
         super().__init__(*arguments, **keywords)
 
     def _split_matrix(self, a: Blocks) -> tuple[Blocks, InCells]:

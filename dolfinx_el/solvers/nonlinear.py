@@ -63,7 +63,8 @@ class NonlinearProblem(System):
         entity_maps: Sequence[EntityMap] | None = None,
         divergence_free: bool = False,
     ) -> None:
-        self._u, self._is_single = u, not isinstance(F, Sequence)
+        self._u = u
+        self._is_single = not isinstance(F, Sequence)
         residuals, functions = as_blocks(F, 1), as_blocks(u, 1)
         tested = [[id(v.ufl_function_space()) for v in form.arguments()] for form in residuals]
         if tested != [[id(w.function_space)] for w in functions]:
@@ -187,7 +188,8 @@ class NonlinearProblem(System):
 
         It is the residual's change when those digits are perturbed, plus the round-off of its sum.
         """
-        residuals, perturbed = self._residuals(), self._b.duplicate()
+        residuals = self._residuals()
+        perturbed = self._b.duplicate()
         self._reduce(residuals, self._b, check=True)
         rng = np.random.default_rng(0)
         for u in self._functions:

@@ -30,17 +30,23 @@ class PressureNullspace:
     """
 
     def __init__(self, subspaces: Sequence[Subspace], velocity: int, block: int) -> None:
-        self.block, self.velocity_block, self.active = block, velocity, False
-        velocities, self._space = subspaces[velocity], subspaces[block].space
+        self.block = block
+        self.velocity_block = velocity
+        self.active = False
+        velocities = subspaces[velocity]
+        self._space = subspaces[block].space
         assert isinstance(velocities, ConstrainedSubspace)
-        self._velocities, self._comm = velocities, velocities.comm
+        self._velocities = velocities
+        self._comm = velocities.comm
         triangulation, size = velocities.triangulation, self._space.dofmap.index_map.size_local
-        self._noise, self.is_incompressible = 0.0, False
+        self._noise = 0.0
+        self.is_incompressible = False
         one = fem.Function(self._space)
         one.interpolate(lambda x: np.ones(x.shape[1]))
         pieces = np.zeros(len(one.x.array), dtype=int)
         pieces[self._space.dofmap.list[: triangulation.size]] = triangulation.pieces[:, None]
-        self._pieces, self._count = pieces[:size], triangulation.forest.count
+        self._pieces = pieces[:size]
+        self._count = triangulation.forest.count
         # The owned DOFs of the function that is 1 on the closed pieces, and 0 on the others.
         self._one = one.x.array[:size] * velocities.divergence.closed[self._pieces]
         integrals = fem.form(ufl.TestFunction(self._space) * ufl.dx)
@@ -75,8 +81,10 @@ class PressureNullspace:
             smallest = np.abs(blocks[v][v].getDiagonal().array).min(initial=np.inf)
             smallest = self._comm.allreduce(smallest, MPI.MIN)
             size = blocks[v][j].norm(PETSc.NormType.INFINITY) ** 2 / smallest
-            diagonal, (start, _) = own.createVecLeft(), own.getOwnershipRange()
-            last, candidates = np.full(self._count, -1), np.flatnonzero(np.abs(self._one) > 1e-3)
+            diagonal = own.createVecLeft()
+            start, _ = own.getOwnershipRange()
+            last = np.full(self._count, -1)
+            candidates = np.flatnonzero(np.abs(self._one) > 1e-3)
             np.maximum.at(last, self._pieces[candidates], start + candidates)
             pinned = np.isin(start + np.arange(len(self._one)), total(self._comm, last, MPI.MAX))
             diagonal.array[:] = -(size or 1.0) * pinned
@@ -100,7 +108,8 @@ class PressureNullspace:
     @cached_property
     def _probes(self) -> list[FloatArray]:
         """A uniform velocity and an expanding one, both of about unit size."""
-        velocities, size = self._velocities.space, np.sqrt(self._velocities.triangulation.area)
+        velocities = self._velocities.space
+        size = np.sqrt(self._velocities.triangulation.area)
         fields = [fem.Function(velocities) for _ in range(2)]
         fields[0].interpolate(lambda x: np.outer([1, 0.618], np.ones(x.shape[1])))
         fields[1].interpolate(lambda x: x[:2] / size)

@@ -49,7 +49,8 @@ def impose_by_projection(subspace: Subspace, u: fem.Function) -> None:
     change.x.array[:] = u.x.array - change.x.array
     size = largest(subspace.comm, u.x.array)
     if anywhere(subspace.comm, np.abs(change.x.array) > 1e-8 * size):
-        V, gradient = subspace.space, GRADIENT.reshape(4, -1)
+        V = subspace.space
+        gradient = GRADIENT.reshape(4, -1)
         product = gradient.T @ gradient + VALUE.T @ VALUE / subspace.triangulation.area
         kernel = CellKernel(V, 2 * V.family.element.embedded_superdegree - 2)
         form = CellForm(kernel, np.multiply.outer(ONE, product))

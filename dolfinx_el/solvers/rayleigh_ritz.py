@@ -25,8 +25,11 @@ class RayleighRitz:
     """Steps for a(u, v) = λ (u, v), in the span of the modes and their preconditioned residuals."""
 
     def __init__(self, a: ufl.Form, subspace: Subspace) -> None:
-        (v, u), w = a.arguments(), fem.Function(subspace.space)
-        self._space, self._comm, self._iterate = subspace.space, subspace.comm, w
+        v, u = a.arguments()
+        w = fem.Function(subspace.space)
+        self._space = subspace.space
+        self._comm = subspace.comm
+        self._iterate = w
         self._forms = quick_form(ufl.replace(a, {u: w})), quick_form(ufl.inner(w, v) * ufl.dx)
 
     def correct(
@@ -40,7 +43,8 @@ class RayleighRitz:
             scale: The rough size of the lowest non-zero eigenvalue.
             inverse: That of the reduced matrix, shifted a little.
         """
-        basis, count = np.array([mode.x.array for mode in modes]), len(modes)
+        basis = np.array([mode.x.array for mode in modes])
+        count = len(modes)
         for _ in range(_MOST_STEPS):
             images = np.array([[self._applied(form, row) for row in basis] for form in self._forms])
             stiffness, mass = total(self._comm, basis * self._space.dofs.owned @ images.mT)
@@ -49,7 +53,8 @@ class RayleighRitz:
             has_settled = change <= _SETTLED * (ritz[-1] + scale)
             if has_settled and len(basis) == count:
                 return values
-            values, rows = ritz, mixing @ basis
+            values = ritz
+            rows = mixing @ basis
             if has_settled:
                 break
             residuals = mixing @ images[0] - values[:, None] * (mixing @ images[1])

@@ -112,7 +112,8 @@ class IterativeSaddlePoint(SaddlePoint):
     def _set_operators(self) -> None:
         if is_direct(self._solver):
             return super()._set_operators()
-        viscous, pc = self._operator.blocks[0][0], self._solver.getPC()
+        viscous = self._operator.blocks[0][0]
+        pc = self._solver.getPC()
         diagonal = PETSc.Mat().createNest(
             [[viscous, None], [None, self._schur.assemble()]], comm=self._comm
         )

@@ -43,7 +43,8 @@ class System:
         form_options: dict[str, Any],
         in_cells: InCells | None = None,
     ) -> None:
-        self._functions, self._comm = functions, functions[0].function_space.mesh.comm
+        self._functions = functions
+        self._comm = functions[0].function_space.mesh.comm
         collect_and_watch(self, functions[0].function_space.mesh)
         spaces = [u.function_space for u in functions]
         if isinstance(bcs, DirichletBC | fem.DirichletBC | Periodic):

@@ -53,7 +53,8 @@ class ProjectedSpace(fem.FunctionSpace):
         carrier, cell_map = self.carrier, self._map
         loads = by_values.reshape(-1, 2).T[:, self._cell_dofs]
         pulled = apply(cell_map.piola().swapaxes(0, 1), loads)
-        by_moments, curved = np.einsum("cna,icn->ica", self._inverses, pulled), cell_map.curved
+        by_moments = np.einsum("cna,icn->ica", self._inverses, pulled)
+        curved = cell_map.curved
         by_moments[:, curved] = np.einsum("cinja,icn->jca", self._curved_inverses, loads[:, curved])
         local = (by_moments @ _moments(carrier.family).mT).sum(axis=0) * carrier.signs
         return sum_by_index(carrier.cell_dofs.ravel(), local.ravel(), carrier.dofs.size)
@@ -69,7 +70,8 @@ class ProjectedSpace(fem.FunctionSpace):
 
     def solenoidal(self, u: fem.Function) -> FloatArray | None:
         """Return what `recover` does, unless u is not the projection of any such w."""
-        w, projection = self.recover(u), u.copy()
+        w = self.recover(u)
+        projection = u.copy()
         self.project(w, projection)
         gap = largest(self.mesh.comm, projection.x.array - u.x.array)
         return w if gap <= _ROUND_OFF * largest(self.mesh.comm, u.x.array) else None

@@ -94,7 +94,8 @@ def dirichletbc(
     triangulation = V.triangulation()
     bc = DirichletBC(value, locate_sides(triangulation, where), V, part, slope, corner_angle)
     # Bad data is best reported on the line that gives it.
-    sides, is_interior = bc.sides, ~np.isin(bc.sides, triangulation.boundary)
+    sides = bc.sides
+    is_interior = ~np.isin(bc.sides, triangulation.boundary)
     if part not in ("all", "value") and anywhere(V.mesh.comm, is_interior):
         raise ValueError(
             f"The part {part!r} holds only on boundary facets, but `where` selects interior "

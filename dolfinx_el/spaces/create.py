@@ -131,7 +131,8 @@ def interpolate(
             suits a lift, or a field that is divergence-free already; it is not a projection.
     """
     require_ours(V, "dolfinx_el.interpolate")
-    (subspace,), u = create_subspaces([V], bcs, divergence_free), fem.Function(V)
+    (subspace,) = create_subspaces([V], bcs, divergence_free)
+    u = fem.Function(V)
     interpolate_carrier(value, u, "The value")
     subspace.update()
     subspace.impose_constraints(u)
@@ -141,12 +142,15 @@ def interpolate(
 def interpolate_carrier(value: Data, u: fem.Function, name: str) -> None:
     """Interpolate any kind of data by the functionals of the carrier element."""
     V = u.function_space
-    triangulation, element = V.triangulation(), V.family.element.basix_element
+    triangulation = V.triangulation()
+    element = V.family.element.basix_element
     sampler = Sampler(triangulation, value, V.value_shape, name)
     weights = element.interpolation_matrix.reshape(element.dim, element.value_size, -1)
-    weights, is_velocity = weights.reshape(-1, len(element.points)).T.copy(), not V.family.is_scalar
+    weights = weights.reshape(-1, len(element.points)).T.copy()
+    is_velocity = not V.family.is_scalar
     local = sampler.in_cells(element.points, weights, piola=is_velocity)
     if is_velocity:  # each component has been summed with the weights of both
         local = local[0, :, 0::2] + local[1, :, 1::2]
-    dofs, local = V.cell_dofs, V.signs * local
+    dofs = V.cell_dofs
+    local = V.signs * local
     u.x.array[:] = V.dofs.sum_at(dofs, local) / V.dofs.sum_at(dofs)

@@ -117,7 +117,8 @@ class Sampler:
         """
         weights = np.eye(len(points)) if weights is None else weights
         cells = np.arange(self.triangulation.size) if cells is None else cells
-        expression, cell_map = self._compile(points), self.triangulation.map
+        expression = self._compile(points)
+        cell_map = self.triangulation.map
         result = np.empty((*self.shape, len(cells), weights.shape[1]))
         step = max(_POINTS_PER_BATCH // len(points), 1)
         for start in range(0, max(self.triangulation.comm.allgather(len(cells))), step):
@@ -189,7 +190,8 @@ class Sampler:
         count: int,
     ) -> FloatArray:
         """Evaluate at `count` points of each cell or side, whose coordinates `locate` gives."""
-        comm, shape = self.triangulation.comm, (*self.shape, len(entities), count)
+        comm = self.triangulation.comm
+        shape = (*self.shape, len(entities), count)
         x = np.zeros((2, 0, count))
         if anywhere(comm, is_function := expression is None and callable(self.data)):
             x = locate()

@@ -91,9 +91,12 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
 
     def _parameters_of(self, streams: StreamFunctions, kept: BoolArray) -> sparse.csr_array:
         """Return the parameters of the candidates: kept ones, each vertex's ψ, and crossings."""
-        triangulation, layout, count = self.triangulation, self.layout, len(kept)
+        triangulation = self.triangulation
+        layout = self.layout
+        count = len(kept)
         sides = layout.edge_sides
-        fluxes, ends = layout.normal[sides, :1], triangulation.end_vertices(sides)
+        fluxes = layout.normal[sides, :1]
+        ends = triangulation.end_vertices(sides)
         edges = triangulation.cell_edges.ravel()[sides]
 
         first_crossing = count + triangulation.vertices.size
@@ -113,9 +116,11 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
 
     def _number(self, streams: StreamFunctions, kept: BoolArray) -> Numbering:
         """Number the candidates. Walls, crossings and multipliers go to the last rank."""
-        comm, candidates = self.comm, self.layout.parameters + self.triangulation.vertices
+        comm = self.comm
+        candidates = self.layout.parameters + self.triangulation.vertices
         numbers, owned = candidates.number(np.concatenate([kept, streams.free]))
-        first, shared = comm.allreduce(owned), streams.wall_count + streams.crossings.shape[1]
+        first = comm.allreduce(owned)
+        shared = streams.wall_count + streams.crossings.shape[1]
         np.copyto(numbers[len(kept) :], first + streams.walls, where=streams.walls >= 0)
         numbers = np.append(numbers, first + np.arange(streams.wall_count, shared))
         shared += sum(bc.count for bc in self.bcs if isinstance(bc, Multipliers))
@@ -126,7 +131,8 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         is_driven = data is not None or bool(self._fluxes or self.outflows) or self._data.any()
         if not anywhere(self.comm, is_driven or values.any()):
             return values.copy()
-        parameters, triangulation = self._parameters(values, data), self.triangulation
+        parameters = self._parameters(values, data)
+        triangulation = self.triangulation
         fluxes = parameters[self._flux_parameters]
         if self.outflows:
             sides = np.divmod(self.outflows.sides, 3)
@@ -149,7 +155,8 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
             fluxes of `outflows`, and by the given periodic fluxes.
         """
         triangulation, parameters = self.triangulation, self.layout.parameters
-        tested, by_fluxes = self.test(residual), np.zeros(0)
+        tested = self.test(residual)
+        by_fluxes = np.zeros(0)
         if self._fluxes:
             by_fluxes = total(self.comm, self.unit_flows @ (residual * self.space.dofs.owned))
             by_outflow = np.zeros(triangulation.outward.shape)
@@ -206,7 +213,8 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
     @cached_property
     def _integrals(self) -> FloatArray:
         """The integrals of the carrier's basis functions, shape (2, local DOFs)."""
-        axis, integrals = fem.Constant(self.space.mesh, (0.0, 0.0)), []
+        axis = fem.Constant(self.space.mesh, (0.0, 0.0))
+        integrals = []
         work = ufl.dot(axis, ufl.TestFunction(self.space)) * ufl.dx
         form = fem.form(self.triangulation.body.weighted(work))
         for axis.value in np.eye(2):
@@ -222,13 +230,15 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
                 is the periodic part, beside the mean gradient.
         """
         residual = self.with_gradient(residual, self.pressure_gradient(residual))
-        cell_map, tested = self.triangulation.map, self.test(residual)
+        cell_map = self.triangulation.map
+        tested = self.test(residual)
         at_nodes = self._modes_at_nodes
         # On the reference cell, p is its mean there plus multiples of the modes.
         moments = (
             tested[self.layout.divergence[:, : len(at_nodes)]] * cell_map.orientations[:, None]
         )
-        excess, uneven = np.zeros(len(moments)), self.triangulation.body.uneven_cells
+        excess = np.zeros(len(moments))
+        uneven = self.triangulation.body.uneven_cells
         excess[uneven] = np.einsum("cm,cm->c", moments[uneven], self._means_of_modes)
         means = self.divergence.potential(tested[self._flux_parameters], excess)
         p.x.array[p.function_space.dofmap.list[: len(means)]] = means[:, None] + moments @ at_nodes
@@ -241,10 +251,13 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
             loads: A number for each DOF of the pressure, shape (owned cells, DOFs).
         """
         triangulation, layout = self.triangulation, self.layout
-        divergence, sums = self.divergence, loads.sum(axis=1)
+        divergence = self.divergence
+        sums = loads.sum(axis=1)
         fluxes = divergence.correction(sums)
-        parameters, at_nodes = self._with_fluxes(fluxes), self._modes_at_nodes
-        moments, uneven = loads @ at_nodes.T, triangulation.body.uneven_cells
+        parameters = self._with_fluxes(fluxes)
+        at_nodes = self._modes_at_nodes
+        moments = loads @ at_nodes.T
+        uneven = triangulation.body.uneven_cells
         moments[uneven] -= divergence.spread(sums)[uneven, None] * self._means_of_modes
         moments *= -triangulation.map.orientations[:, None]
         parameters[layout.divergence[:, : len(at_nodes)]] = moments

@@ -137,7 +137,8 @@ def _check_geometry(mesh: Mesh, family: Family) -> None:
 
 def _check_size(mesh: Mesh, family: Family) -> None:
     """Refuse a mesh whose carrier matrix has more rows, or entries on a rank, than PETSc counts."""
-    cells, dofs = mesh.topology.index_map(2), family.element.dim
+    cells = mesh.topology.index_map(2)
+    dofs = family.element.dim
     rows = cells.size_global * (dofs + family.local_dofs(2).size) // 2
     if rows > LARGEST_INDEX or anywhere(mesh.comm, cells.size_local * dofs**2 > LARGEST_INDEX):
         remedy = "" if rows > LARGEST_INDEX else "Use more MPI ranks, or: "
@@ -149,7 +150,8 @@ def _check_size(mesh: Mesh, family: Family) -> None:
 
 def _adopt(space: fem.FunctionSpace, family: Family, triangulation: Triangulation) -> FunctionSpace:
     space.__class__ = FunctionSpace  # DOLFINx has no public way to construct a subclass
-    space.family, space._triangulation = family, triangulation
+    space.family = family
+    space._triangulation = triangulation
     space.dofs = Exchange(space.mesh.comm, space.dofmap.index_map)
     return space
 

@@ -27,7 +27,8 @@ ONLY_DIVERGENCE_FREE = {
 
 def join(space: FunctionSpace, conditions: Sequence[Essential]) -> Triangulation:
     """Return the triangulation on which a space's conditions all lie on the boundary."""
-    mesh, bcs = space.triangulation(), dirichlet_among(conditions)
+    mesh = space.triangulation()
+    bcs = dirichlet_among(conditions)
     inner = np.setdiff1d(np.concatenate([mesh.boundary, *(bc.sides for bc in bcs)]), mesh.boundary)
     return mesh.joined(seam_among(conditions), inner, inner[Constraints.on(inner, bcs).held])
 

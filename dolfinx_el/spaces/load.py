@@ -26,11 +26,9 @@ class Load:
     """
 
     def __init__(self, space: FunctionSpace, quadrature_degree: int | None = None) -> None:
-        self._space, self._triangulation, self._shape = (
-            space,
-            space.triangulation(),
-            space.value_shape,
-        )
+        self._space = space
+        self._triangulation = space.triangulation()
+        self._shape = space.value_shape
         least = space.family.element.embedded_superdegree
         if quadrature_degree is None:
             cells = space.mesh.topology.index_map(2).size_global
@@ -99,7 +97,8 @@ class Load:
         dofs = self.density.function_space.dofmap.list[: self._triangulation.size]
         f = self.density.x.array.reshape(-1, 2).take(dofs.T, axis=0).transpose(2, 0, 1)
         points, weights = ref.quadrature(2 * self._degree)
-        polynomials, shapes = ref.orthonormal(self._degree, points), space.family.velocities(points)
+        polynomials = ref.orthonormal(self._degree, points)
+        shapes = space.family.velocities(points)
         jacobians = cell_map.jacobians(ref.VERTICES) * cell_map.orientations[:, None]
         shares = ref.barycentric(points) if jacobians.shape[3] == 3 else np.ones((1, 1))
         local = np.zeros(space.signs.shape)

@@ -35,7 +35,10 @@ class Subspace:
     def __init__(
         self, space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC], seam: Seam | None = None
     ) -> None:
-        self.space, self.bcs, self.comm, self._seam = space, bcs, space.mesh.comm, seam
+        self.space = space
+        self.bcs = bcs
+        self.comm = space.mesh.comm
+        self._seam = seam
         self.used_dofs: int = space.dofmap.list.shape[1]
 
     @cached_property
@@ -81,7 +84,9 @@ class Subspace:
         if not self.dofs.is_tied:
             return values
         # A copy with a given value gives it to the others.
-        dofs, fixed, values = self.dofs.exchange, self._fixed(), self.dofs.turn(values)
+        dofs = self.dofs.exchange
+        fixed = self._fixed()
+        values = self.dofs.turn(values)
         given, counts = dofs.sum_at(fixed, values[fixed]), dofs.sum_at(fixed)
         return self.dofs.turn(np.divide(given, counts, out=dofs.forward(values), where=counts > 0))
 
@@ -106,7 +111,8 @@ class ConstrainedSubspace(Subspace):
     ) -> None:
         super().__init__(space, bcs)
         self.layout: Layout = like.layout if like else Layout(space, bcs)
-        self.triangulation, self.dofs = self.layout.triangulation, self.layout.dofs
+        self.triangulation = self.layout.triangulation
+        self.dofs = self.layout.dofs
         self.constraints = self.layout.constraints
         self.transformation: Transformation = like.transformation if like else self._transform()
         self.used_dofs = self.transformation.used_dofs

@@ -18,7 +18,8 @@ def on_this_mesh(value: Data, space: fem.FunctionSpace, name: str) -> Data:
     """
     if not isinstance(value, fem.Function) or value.function_space.mesh is space.mesh:
         return value
-    source, shape = value.function_space, tuple(space.value_shape)
+    source = value.function_space
+    shape = tuple(space.value_shape)
     with collective(space.mesh.comm):
         if tuple(source.value_shape) != shape or not same_ranks(source.mesh.comm, space.mesh.comm):
             kind = "a velocity" if shape else "a scalar"

@@ -102,7 +102,8 @@ def read_contents(path: Path, mesh: Contents | None = None) -> Contents:
 
 def _identify(source: Source) -> Format:
     """Return the format that fits both content and suffix, or else the content, or the suffix."""
-    suffix, start = Path(source.name).suffix.lower(), source.data[: 2**16]
+    suffix = Path(source.name).suffix.lower()
+    start = source.data[: 2**16]
     named = [kind for kind in FORMATS if suffix in kind.suffixes.split()]
     for kind in named + FORMATS:
         if kind.signature and re.search(kind.signature, start):

@@ -46,7 +46,8 @@ def read_abaqus(source: Source) -> Contents:
     contents = Contents()
     cards, instance = _one_part(list(read_cards(source, contents)))
     model = _Model(cards, instance.options.get("NAME", "") if instance else "")
-    contents.points, contents.blocks = _placed(model.points, instance), list(model.blocks)
+    contents.points = _placed(model.points, instance)
+    contents.blocks = list(model.blocks)
     model.add_groups(contents)
     if not source.data.rpartition(b"\n")[2].strip().startswith(b"*"):
         contents.warnings += source.unended_line()
@@ -106,13 +107,15 @@ class _Model:
     """A part's nodes and elements, and the sets and surfaces that are defined on them."""
 
     def __init__(self, cards: list[Card], instance: str) -> None:
-        self._cards, self._instance = cards, instance
+        self._cards = cards
+        self._instance = instance
         nodes: list[np.ndarray] = [_node_table(card) for card in cards if card.keyword == "NODE"]
         if not nodes:
             raise unsupported("has no *NODE, as an Abaqus mesh has")
         elements = [card for card in cards if card.keyword == "ELEMENT"]
         tables: list[np.ndarray] = [_element_table(card) for card in elements]
-        self._numbering, self._starts = {}, {}
+        self._numbering = {}
+        self._starts = {}
         for kind, what, parts in [("NSET", "node", nodes), ("ELSET", "element", tables)]:
             ids = np.concatenate([np.empty(0, np.int64), *(part[:, 0] for part in parts)])
             self._numbering[kind] = Numbering(as_integers(ids, f"{what}s"), what)
@@ -222,7 +225,8 @@ class _Model:
     def _elements(self, members: IntArray) -> list[Block]:
         """Return the elements that have these sorted indices."""
         starts = self._starts["ELSET"]
-        cuts, found = members.searchsorted(starts), []
+        cuts = members.searchsorted(starts)
+        found = []
         for i in np.flatnonzero(np.diff(cuts)):
             rows = members[cuts[i] : cuts[i + 1]] - starts[i]
             found.append(Block(self.blocks[i].type, self.blocks[i].nodes[rows]))
@@ -261,7 +265,8 @@ def _numbers(card: Card, what: str, dtype: type = np.float64) -> np.ndarray:
 def _element_table(card: Card) -> IntArray:
     """Return rows of an element's number and its nodes' numbers."""
     values, lengths = parse_lines(card.data.replace(b",", b" "), "elements", np.int64)
-    shape, width = _shape(card), int(lengths[:1].sum())
+    shape = _shape(card)
+    width = int(lengths[:1].sum())
     if shape in ("triangle", "quad"):  # A row may span several lines, so go by the type.
         width = 1 + int(re.findall(r"(?<!\d)\d(?!D)", card.key("TYPE") + " 3")[0])
         if lengths[:1].sum() > max(width, 9):  # Gmsh lists nine nodes or more under a linear type.

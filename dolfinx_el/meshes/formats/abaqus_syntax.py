@@ -60,7 +60,8 @@ def normalised(word: str) -> str:
 
 def read_cards(source: Source, contents: Contents) -> Iterator[Card]:
     """Yield the cards that define the mesh, and warn in `contents` of all that is unknown."""
-    seen, unknown = {source.path.resolve()}, []
+    seen = {source.path.resolve()}
+    unknown = []
     preamble, *cards = re.split(rb"\n[ \t]*\*", _with_includes(source, seen))
     for text in cards:
         line, _, data = text.partition(b"\n")
@@ -71,7 +72,8 @@ def read_cards(source: Source, contents: Contents) -> Iterator[Card]:
             more, _, rest = data.partition(b"\n")
             if b"=" not in more and _in_full(decoded(more).split(",")[0], known) not in known:
                 break
-            line, data = line + more, rest
+            line = line + more
+            data = rest
             keyword, options = _keyword_line(line)
         card = Card(keyword, options, data)
         if keyword not in _PARAMETERS:

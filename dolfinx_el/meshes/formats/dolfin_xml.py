@@ -95,7 +95,9 @@ class _File:
     """The items of a file, collected in flat arrays while the XML is parsed."""
 
     def __init__(self, data: bytes) -> None:
-        self.vertex_ids, self.coordinates, self.cells = array("q"), array("d"), array("q")
+        self.vertex_ids = array("q")
+        self.coordinates = array("d")
+        self.cells = array("q")
         self.sizes: dict[str, int] = {}
         self.markers: list[_Markers] = []
         self.unknown: set[str] = set()

@@ -27,7 +27,9 @@ _SHAPES = {
 }
 _VOLUMES = {*range(4, 8), *range(11, 15), 17, 18, 19, *range(29, 34), *range(71, 84)}
 _VOLUMES |= {*range(90, 133), 137}
-_INT, _KEY, _XYZ = ("int", 1), ("key", 1), ("real", 3)
+_INT = ("int", 1)
+_KEY = ("key", 1)
+_XYZ = ("real", 3)
 # The sections that are read, and those that hold neither cells nor groups.
 _SECTIONS = (
     "MeshFormat|PhysicalNames|(Partitioned)?Entities|NOD|ELM|(Parametric)?Nodes|(Ghost)?Elements|"
@@ -97,8 +99,10 @@ class _File:
     """
 
     def __init__(self, data: bytes) -> None:
-        self._data, self.sections = data, _sections(data)
-        self.version, self._types = 1.0, None
+        self._data = data
+        self.sections = _sections(data)
+        self.version = 1.0
+        self._types = None
         self.partitions_listed: set[int] = set()
         self.partitions_seen: set[int] = set()
         self._partition_of_surface: dict[int, int] = {}
@@ -183,7 +187,8 @@ class _File:
 
     def _entity(self, numbers: TableReader, dim: int, is_part: bool) -> tuple[int, set[int]]:
         """Read one geometrical entity, and return its number and its groups."""
-        (entity,), parent_dim = numbers.row("int", 1), dim
+        (entity,) = numbers.row("int", 1)
+        parent_dim = dim
         if is_part:
             parent_dim, _ = numbers.row("int", 2)
             if (partitions := numbers.counted_list()) and dim == 2:
@@ -301,7 +306,8 @@ class _File:
                 line = re.compile(rb"\s*(\d{1,18})[ \t\r]*\n").match(self._data, start, span.stop)
                 if line is None:
                     raise damaged(f"the count of its {what} is missing")
-                start, count = line.end(), int(line[1])
+                start = line.end()
+                count = int(line[1])
             if self._types and not text:
                 values = np.frombuffer(self._data, np.uint8)[start : span.stop]
                 numbers = TableReader(what, values, self._types)
@@ -314,7 +320,8 @@ class _File:
 
 def _sections(data: bytes) -> dict[str, list[slice]]:
     """Return where the bodies of the sections lie, by name."""
-    sections, position = defaultdict(list), 0
+    sections = defaultdict(list)
+    position = 0
     opening = re.compile(rb"\$(\w+)[ \t\r]*(?:\n|\Z)")
     while found := opening.search(data, position):
         closing = (b"$END" if found[1] in (b"NOD", b"ELM") else b"$End") + found[1]

@@ -67,7 +67,8 @@ def _elements(kind: str, group: Any) -> tuple[Block, np.ndarray | None]:
         raise volume_mesh_error(f"MED's {kind}")
     if shape == "polygon":
         return Block(shape, np.zeros((1, 1), int)), None  # One is enough to refuse the mesh.
-    nodes, width = group["NOD"][()], int(kind[2])
+    nodes = group["NOD"][()]
+    width = int(kind[2])
     tags = group["FAM"][()] if "FAM" in group else None
     if nodes.size % width or (tags is not None and len(tags) * width != nodes.size):
         raise damaged(f"its arrays for {kind} differ in length")

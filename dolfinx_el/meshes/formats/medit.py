@@ -25,7 +25,10 @@ def read_medit(source: Source) -> Contents:
     text = re.sub(rb'"[^"]*"', b"", without_comments(source.data, b"#"))
     _, *parts = re.split(rb"(?<!\S)([A-Z]\w+)", text)
     keywords = [word.decode() for word in parts[::2]]
-    contents, dim, labels, unknown = Contents(), 0, np.empty(0), []
+    contents = Contents()
+    dim = 0
+    labels = np.empty(0)
+    unknown = []
     for keyword, body in zip(keywords, parts[1::2], strict=True):
         if keyword.endswith("Ordering"):
             raise unsupported(f"orders its nodes by its own table, {keyword}")

@@ -19,7 +19,10 @@ _NO_MESH_DATA = rb"[NI]ZONE|AO[AS]_OFFSET|N?PERIODIC|SEND_TO|FFD_|BSPLINE_"
 
 def read_su2(source: Source) -> Contents:
     """Read a mesh of one zone. Its markers are groups of facets, and its cells are group 0."""
-    contents, dim, expected, unknown = Contents(), 2, 0, []
+    contents = Contents()
+    dim = 2
+    expected = 0
+    unknown = []
     markers: list[tuple[str, list[Block]]] = []
     text = b"\n" + without_comments(source.data, b"%")
     preamble, *parts = re.split(rb"\n[ \t]*([^\d\s=][^=\n]*)=(.*)", text)
@@ -27,7 +30,8 @@ def read_su2(source: Source) -> Contents:
         remedy = "Start comments with %."
         contents.warnings += left_out("lines before the first keyword", remedy=remedy)
     for word, value, body in itertools.batched(parts, 3):
-        keyword, value = word.strip().upper(), value.strip()
+        keyword = word.strip().upper()
+        value = value.strip()
         has_cells, has_nodes = bool(contents.blocks), bool(contents.points.size)
         if (keyword == b"NELEM" and has_cells) or (keyword == b"NPOIN" and has_nodes):
             raise ValueError("it is an SU2 mesh of several zones. Save each in a file of its own.")
@@ -54,13 +58,15 @@ def read_su2(source: Source) -> Contents:
 
     # A marker whose tag is a number keeps it. A named marker takes the next free number.
     numbers = {name: int(name) for name, _ in markers if re.fullmatch(r"0|-?[1-9][0-9]{0,8}", name)}
-    taken, number = set(numbers.values()), 0
+    taken = set(numbers.values())
+    number = 0
     for name, blocks in markers:
         if name not in numbers:
             number += 1
             while number in taken:
                 number += 1
-            numbers[name], contents.names[1, number] = number, name
+            numbers[name] = number
+            contents.names[1, number] = name
             taken.add(number)
         number = numbers[name]
         contents.blocks += [block.in_group(number) for block in blocks]
@@ -84,7 +90,8 @@ def _points(text: bytes, count: int, dim: int) -> FloatArray:
 def _elements(text: bytes, count: int) -> list[Block]:
     """Read lines of a type, nodes and perhaps the element's own number."""
     values, lengths = parse_lines(text, "elements", np.int64)
-    starts, blocks = lengths.cumsum() - lengths, []
+    starts = lengths.cumsum() - lengths
+    blocks = []
     for kind in np.unique(values[starts]).tolist():
         if kind in (10, 12, 13, 14, 24, 25, 26, 27, 29):
             raise volume_mesh_error(f"SU2's element type {kind}")

@@ -49,7 +49,8 @@ def read_triangle(source: Source) -> Contents:
             count, has_markers = lines.header(0)
             ends, markers = (as_integers(x, "edges") for x in lines.table(count, 3, has_markers))
             if markers.any():
-                block, tags = Block("line", numbering.find(ends[:, 1:])), markers[:, 0]
+                block = Block("line", numbering.find(ends[:, 1:]))
+                tags = markers[:, 0]
                 contents.blocks += block.tagged(tags, tags != 0)
                 return contents
     if np.any(node_markers > 1):  # Triangle itself marks every boundary node with 1.
@@ -65,7 +66,8 @@ class _File:
         stem = Path(source.name).stem
         self.name = stem + suffix
         path = source.sibling(self.name) or source.sibling(stem + suffix.upper())
-        self.exists, self._contents = path is not None, contents
+        self.exists = path is not None
+        self._contents = contents
         text = re.sub(rb"#[^\r\n]*|,(?=\s)", b" ", Source(path).data) if path else b""
         self._values, self._lengths = parse_lines(text, f"rows in {self.name}")
 

@@ -115,7 +115,9 @@ def _resolve_references(root: Element) -> None:
         except (SyntaxError, TypeError, KeyError):  # ElementTree knows only a part of XPath.
             continue
         if target is not None and item not in target.iter():
-            item.attrib, item.text, item[:] = dict(target.attrib), target.text, list(target)
+            item.attrib = dict(target.attrib)
+            item.text = target.text
+            item[:] = list(target)
 
 
 def _is_unread(item: Element) -> bool:
@@ -220,10 +222,12 @@ def _mixed_cells(numbers: TableReader) -> list[tuple[str, IntArray]]:
 
 def _read_grid(grid: Element, points: FloatArray, folder: Path) -> Contents:
     """Read a grid's elements, with the groups that its attributes give them."""
-    mesh, unread = meshio.Mesh(points, _cells(grid.findall("Topology")[0], folder)), []
+    mesh = meshio.Mesh(points, _cells(grid.findall("Topology")[0], folder))
+    unread = []
     ends = np.cumsum([len(block) for block in mesh.cells], dtype=int)
     for attribute in grid.findall("Attribute"):
-        name, centre = attribute.get("Name", ""), setting(attribute, "Center", "NODE")
+        name = attribute.get("Name", "")
+        centre = setting(attribute, "Center", "NODE")
         item = attribute.find("DataItem")
         if centre == "GRID" or setting(attribute, "ItemType") == "FINITEELEMENTFUNCTION":
             continue  # These hold a solution, and no groups.

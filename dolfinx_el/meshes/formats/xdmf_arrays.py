@@ -49,7 +49,8 @@ def read_array(item: Element, folder: Path) -> np.ndarray:
     for name, value in (item.attrib | settings).items():
         if name not in _OTHER_ATTRIBUTES and value not in _SUPPORTED.get(name, ()):
             raise not_supported(f'{name}="{item.get(name, value)}"')
-    shape, text = integers(item, "Dimensions"), (item.text or "").strip()
+    shape = integers(item, "Dimensions")
+    text = (item.text or "").strip()
     kind = _NUMBER_TYPES[settings["NumberType"]]
     if settings["ItemType"] == "HYPERSLAB":
         values = _hyperslab(item, folder)

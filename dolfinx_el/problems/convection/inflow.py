@@ -56,7 +56,9 @@ class Inflow:
         nu: fem.Constant,
         prediction: fem.Function | None,
     ) -> None:
-        self._space, self._nu, self._prediction = space, nu, prediction
+        self._space = space
+        self._nu = nu
+        self._prediction = prediction
         self._inlets = [(bc, space.edge_dofs(bc.sides)) for bc in boundary.velocities.values()]
         self._triangulation = triangulation = boundary.triangulation
         self._kinds = _classify(boundary, space.family.order)
@@ -72,7 +74,8 @@ class Inflow:
         self.ds = self._ds if is_whole else self._ds(_KINDS)
         counts = total(triangulation.comm, np.bincount(self._kinds, minlength=_OPEN + 1))
         self._present = {kind for kind in _KINDS if counts[kind]}  # on any rank
-        self.inlet_data, self.enters_squarely = fem.Function(space), True
+        self.inlet_data = fem.Function(space)
+        self.enters_squarely = True
         self._samplers: dict[tuple[fem.Function, int], Sampler] = {}  # by the kind of side
 
     def use_viscosity(self, nu: Expr) -> None:
@@ -113,7 +116,8 @@ class Inflow:
         # These vanish on a uniform stream and on developed flow, and exert no net force.
         stretch = _STRETCH if self._space.family.order == 1 else 1
         for kind in sorted(self._present & {_PRESSURE, _CHANNEL_END, _OPEN}):
-            du, dv = ufl.grad(u) * n, ufl.grad(v) * n
+            du = ufl.grad(u) * n
+            dv = ufl.grad(v) * n
             slopes = stretch * ufl.dot(du, n) * ufl.dot(dv, n)
             if kind == _OPEN:
                 # A strong penalty keeps a stream uniform, but lets an unresolved eddy gain energy.
@@ -164,7 +168,8 @@ class Inflow:
         mesh = self._space.mesh
         n = ufl.FacetNormal(mesh)
         h = abs(ufl.JacobianDeterminant(mesh) / ufl.classes.FacetJacobianDeterminant(mesh))
-        entering, harmless = -ufl.dot(w, n), _PECLET_PER_ORDER * self._space.family.order
+        entering = -ufl.dot(w, n)
+        harmless = _PECLET_PER_ORDER * self._space.family.order
         excess = ufl.max_value(entering - harmless * self._nu / h, 0)
         return n, h, ufl.max_value(entering, 0), excess
 
@@ -202,7 +207,8 @@ def _unevenness(w: Expr, n: Expr, length: Expr) -> Expr:
 
     The shear of developed flow does not count, since that flow crosses at right angles.
     """
-    gradient, square = ufl.grad(w), ufl.dot(w, w) + 1e-100
+    gradient = ufl.grad(w)
+    square = ufl.dot(w, w) + 1e-100
     slant = ufl.dot(w, ufl.perp(n)) ** 2 / square
     change = ufl.dot(gradient * n, gradient * n) + slant * ufl.inner(gradient, gradient)
     return 1 - square**2 / (square**2 + (length**2 * change) ** 2)
@@ -213,7 +219,8 @@ def _classify(boundary: Boundary, order: int) -> IntArray:
 
     Upwinding sees to the latter.
     """
-    triangulation, ends_channel = boundary.triangulation, boundary.channel_ends()
+    triangulation = boundary.triangulation
+    ends_channel = boundary.channel_ends()
     kinds = np.full(len(triangulation.boundary), _OTHER)
     for inlet in boundary.velocities.values():
         kinds[triangulation.select(inlet.sides)] = _INLET

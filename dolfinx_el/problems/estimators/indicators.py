@@ -22,7 +22,8 @@ def flow_indicators(flow: SteadySolution) -> fem.Function:
     """Return the indicators of a steady flow."""
     flow.require_unchanged()
     estimate = ResidualEstimate(flow.subspace)
-    calculus, velocity = estimate.calculus, estimate.calculus.field(flow.u)
+    calculus = estimate.calculus
+    velocity = estimate.calculus.field(flow.u)
     gradient = calculus.gradient(velocity)
     force = legendre_field(flow.forcing.load.density, flow.subspace.triangulation.size)
     # The load's density includes the tractions, and the estimate needs the two apart.
@@ -37,12 +38,15 @@ def flow_indicators(flow: SteadySolution) -> fem.Function:
 
 def flow_mode_indicators(subspace: ConstrainedSubspace, pairs: Pairs, fluid: Fluid) -> fem.Function:
     """Return the indicators of Stokes modes, whose squares add up."""
-    estimate, rho = ResidualEstimate(subspace), float(fluid.rho)
-    calculus, squares = estimate.calculus, np.zeros(subspace.triangulation.size)
+    estimate = ResidualEstimate(subspace)
+    rho = float(fluid.rho)
+    calculus = estimate.calculus
+    squares = np.zeros(subspace.triangulation.size)
     for value, u in pairs:
         velocity = calculus.field(u)
         viscous = _viscous(calculus, calculus.gradient(velocity), fluid)
-        force, tractions = rho * value * velocity, fluid.tractions(u)
+        force = rho * value * velocity
+        tractions = fluid.tractions(u)
         squares += estimate.squares(velocity, *viscous, force=force, tractions=tractions) / rho
     return create_indicators(subspace.triangulation, squares)
 
@@ -54,8 +58,10 @@ def plate_indicators(
     load: fem.Function | None = None,
 ) -> fem.Function:
     """Return the indicators of deflections w with Δ²w = λ w + load, whose squares add up."""
-    estimate, cells = ResidualEstimate(subspace), subspace.triangulation.size
-    calculus, squares = estimate.calculus, np.zeros(cells)
+    estimate = ResidualEstimate(subspace)
+    cells = subspace.triangulation.size
+    calculus = estimate.calculus
+    squares = np.zeros(cells)
     for value, w in pairs:
         deflection = calculus.field(w)
         source = value * deflection

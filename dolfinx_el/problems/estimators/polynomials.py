@@ -75,7 +75,8 @@ class Calculus:
 
         The rule gets the Jacobians, and either the field's coefficients or its values at points.
         """
-        cell_map, result = self.triangulation.map, rule(self._jacobians, with_degree(field, degree))
+        cell_map = self.triangulation.map
+        result = rule(self._jacobians, with_degree(field, degree))
         if (curved := cell_map.curved).size:
             points, weights = ref.quadrature(degree_of(field) + degree + 2)
             values = field[..., curved, :] @ ref.orthonormal(degree_of(field), points)

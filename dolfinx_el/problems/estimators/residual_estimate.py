@@ -50,7 +50,8 @@ class ResidualEstimate:
 
     def __init__(self, subspace: ConstrainedSubspace) -> None:
         subspace.triangulation.require_unmoved()
-        self._layout, self._triangulation = subspace.layout, subspace.triangulation
+        self._layout = subspace.layout
+        self._triangulation = subspace.triangulation
         self._bcs = dirichlet_among(subspace.bcs)
         self.calculus = Calculus(self._triangulation)
         sides = np.arange(3 * self._triangulation.size)
@@ -82,8 +83,10 @@ class ResidualEstimate:
             tractions: Those given on the boundary sides, shape (2, sides, Gauss points).
         """
         triangulation, calculus = self._triangulation, self.calculus
-        degree, boundary = degree_of(velocity), triangulation.boundary
-        given, to_series = self._layout.constraints, ref.EDGE_MOMENTS[: degree + 1].T
+        degree = degree_of(velocity)
+        boundary = triangulation.boundary
+        given = self._layout.constraints
+        to_series = ref.EDGE_MOMENTS[: degree + 1].T
         residual = np.einsum("ijj...->i...", calculus.gradient(stress))
         if force is not None:
             residual = force + with_degree(residual, degree_of(force))
@@ -102,7 +105,8 @@ class ResidualEstimate:
         jumps[boundary[given.held | outer]] = 0
 
         # Where only the normal part is given, the directions are those of the smooth curve.
-        along, slips = self._curve_tangents(), given.normal & ~given.held & outer
+        along = self._curve_tangents()
+        slips = given.normal & ~given.held & outer
         across = np.array([along[1], -along[0]])
         on_curve = np.sum(along * apply(stress_traces[:, :, boundary], across), axis=0)
         shear[boundary[slips]] = np.square(on_curve[slips]) @ ref.EDGE_WEIGHTS
@@ -131,7 +135,8 @@ class ResidualEstimate:
             source: A load on ψ itself.
             normal_stress: Its series on each side, less that of any given traction.
         """
-        triangulation, degree = self._triangulation, normal_stress.shape[1] - 1
+        triangulation = self._triangulation
+        degree = normal_stress.shape[1] - 1
         functions, energies = _stream_functions(degree)
         d_dx, d_dy = functions @ derivatives(degree + 1)[..., : dimension(degree)]
         # ∫ r·curl ψ dx is ± ∫ Jᵀr·curl ψ dx̂ on the reference cell.
@@ -194,7 +199,8 @@ def _stream_functions(degree: int) -> tuple[FloatArray, FloatArray]:
     All vanish at the vertices. Each edge has those whose slope along it is one term of a series,
     and that have no moments in the cell. The rest vanish on the edges, and have one moment each.
     """
-    size, slopes = dimension(degree + 1), derivatives(degree + 1)
+    size = dimension(degree + 1)
+    slopes = derivatives(degree + 1)
     series = edge_values(degree + 1) @ ref.EDGE_MOMENTS.T
     along = np.einsum("ed,dpq,qet->pet", ref.TANGENTS, slopes, series)
     functionals = [

@@ -98,7 +98,8 @@ class Boundary:
                 slip = DirichletBC(_AT_REST, sides, space, "normal", corner_angle=bc.corner_angle)
                 self.essential.append(slip)
         self.essential += [seam] if seam else []
-        self.seam, self.triangulation = seam, join(space, self.essential)
+        self.seam = seam
+        self.triangulation = join(space, self.essential)
         self.fluxes: PeriodicFluxes | None = None
         periodic = [bc for bc in bcs if isinstance(bc, Periodic)]
         if any(bc.flux is not None for bc in periodic):
@@ -221,7 +222,8 @@ class Boundary:
 
     def has_curved_slip_wall(self) -> bool:
         """Return whether a slip wall is curved, or is a polygon that stands for a curve."""
-        triangulation, bcs = self.triangulation, dirichlet_among(self.essential)
+        triangulation = self.triangulation
+        bcs = dirichlet_among(self.essential)
         if not anywhere(triangulation.comm, slips := self.slips()):
             return False
         starts, ends = Curves.of(triangulation, bcs).tangents[slips].swapaxes(0, 1)
@@ -235,7 +237,8 @@ class Boundary:
         uniform stream nor developed flow can cross it at a slant.
         """
         triangulation, sides = self.triangulation, self.triangulation.boundary
-        comm, ends = triangulation.comm, triangulation.end_vertices(sides)
+        comm = triangulation.comm
+        ends = triangulation.end_vertices(sides)
         is_open = triangulation.select(self.openings())
         if not anywhere(comm, is_open):
             return is_open

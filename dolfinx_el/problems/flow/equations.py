@@ -87,7 +87,8 @@ class FlowEquations(Equations):
             return x
         self.read(t, x)
         x = x.copy()
-        velocity, newton = self.split(x)[0], self._velocity_solver
+        velocity = self.split(x)[0]
+        newton = self._velocity_solver
         velocity[:] = newton.solve(Stage(newton.equations), velocity.copy()).x
         return x
 

@@ -76,7 +76,8 @@ class Fluid:
         convection_degree: int = 0,
     ) -> None:
         self._may_vanish = may_vanish
-        self._space, self._triangulation = space, space.triangulation()
+        self._space = space
+        self._triangulation = space.triangulation()
         self._boundary = boundary
         is_automatic = symmetric_gradient is None
         self.symmetric_gradient = (
@@ -88,7 +89,8 @@ class Fluid:
         self._has_openings = anywhere(space.mesh.comm, len(self._openings))
         self._ds = boundary.ds(self._openings)
         self._traction: tuple[fem.Function, Sampler] | None = None  # for the last velocity
-        self.rho, self.nu = fem.Constant(space.mesh, 1.0), fem.Constant(space.mesh, 1.0)
+        self.rho = fem.Constant(space.mesh, 1.0)
+        self.nu = fem.Constant(space.mesh, 1.0)
         self.profile: fem.Function | float = 1.0
         self._last: Sampler | None = None
         self._body = body = self._triangulation.body
@@ -194,7 +196,8 @@ class Fluid:
         mean = float(self.rho) * float(self.nu)
         if not isinstance(self.profile, fem.Function):
             return mean
-        field, cells = self._piecewise_polynomial, slice(self._triangulation.size)
+        field = self._piecewise_polynomial
+        cells = slice(self._triangulation.size)
         values = mean * self.profile.x.array[self.profile.function_space.dofmap.list[cells]]
         field.x.array[field.function_space.dofmap.list[cells]] = values @ self._projection
         return field

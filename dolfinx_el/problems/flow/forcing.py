@@ -76,7 +76,8 @@ class Forcing:
         if not (is_same_force and self._body and isinstance(self._body.data, Expr)):  # compiled
             self._body = None if f is None else self._boundary.sample(f, t, _NAME)
 
-        self.implicit, self._implicit_tractions = [], []
+        self.implicit = []
+        self._implicit_tractions = []
         self.on_sides[:] = 0
         is_implicit = self.implicit_data[0] is not None
         if self._body and is_implicit:

@@ -233,7 +233,8 @@ class Momentum(Field):
         """Read that term's weights, and make it anew if other openings now have a resistance."""
         if holds(self.boundary.numbers(), self._unknowns):
             raise ValueError("A FlowRate or a resistance cannot depend on the flow or on a scalar.")
-        resistances, space = self.boundary.resistances(t), self.u.function_space
+        resistances = self.boundary.resistances(t)
+        space = self.u.function_space
         openings = [sides for _, sides in resistances]
         springs = list(self.spin.functionals) if self.spin else []
         if self._resisting is None or list(map(id, openings)) != list(map(id, self._resisting)):
@@ -258,7 +259,9 @@ class Momentum(Field):
 
     def _outside_kernel(self) -> ufl.Form | int:
         """Return the terms on the boundary, the user's, and the loads that hold an unknown."""
-        u, v, fluid = self.u, self._v, self.fluid
+        u = self.u
+        v = self._v
+        fluid = self.fluid
         nu = None if self._viscosity is None else self.easing * self._viscosity
         form = self.terms.form if self.terms else 0
         if fluid.acts_on_openings:

@@ -21,7 +21,8 @@ class PeriodicFluxes:
     """
 
     def __init__(self, triangulation: Triangulation, bcs: Sequence[Periodic]) -> None:
-        seam, self._triangulation = triangulation.seam, triangulation
+        seam = triangulation.seam
+        self._triangulation = triangulation
         assert seam
         shifts = np.array([np.asarray(bc.shift, dtype=float)[:2] for bc in bcs])
         if np.linalg.matrix_rank(shifts / np.hypot(*shifts.T)[:, None], tol=1e-8) < len(bcs):

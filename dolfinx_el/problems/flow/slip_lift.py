@@ -32,7 +32,8 @@ class SlipLift:
         self.sides = sides
         self._space = space
         self._triangulation = space.triangulation()
-        cells, edges = cell_of(sides), local_edge(sides)
+        cells = cell_of(sides)
+        edges = local_edge(sides)
         signs = space.signs[cells]
         moment_signs = np.take_along_axis(signs, space.family.local_dofs(1)[edges, 1:], axis=1)
         self._moments = space.edge_dofs(sides)[:, 1:]
@@ -77,7 +78,8 @@ def _lifts(family: Family) -> FloatArray:
     values = (values * np.sqrt(weights)[:, None, None]).transpose(0, 2, 1)
     values = values.reshape(-1, family.element.dim)
     divergences = d_dx[..., 0] + d_dy[..., 1]
-    moments, inner = family.local_dofs(1)[:, 1:], family.local_dofs(2).ravel()
+    moments = family.local_dofs(1)[:, 1:]
+    inner = family.local_dofs(2).ravel()
 
     lifts = np.eye(family.element.dim)[:, moments.ravel()]
     lifts[inner] = scipy.linalg.lstsq(divergences[:, inner], -divergences @ lifts, cond=1e-10)[0]

@@ -80,7 +80,8 @@ class Spin:
             torques, self._rotations, self._norms, strict=True
         ):
             x, y = triangulation.points_along(sides) - centre[:, None, None]
-            radii, force = np.hypot(x, y), self._force.on_sides(sides)
+            radii = np.hypot(x, y)
+            force = self._force.on_sides(sides)
             gaps = np.ptp(radii, axis=1, keepdims=True)
             missing = np.abs(x * force[1] - y * force[0]) * gaps * triangulation.line_weights(sides)
             slope = max(largest(comm, gaps) / largest(comm, radii), _ROUND_OFF)

@@ -37,7 +37,8 @@ class Terms:
     """
 
     def __init__(self, function: TermsFunction, u: fem.Function, boundary: Boundary) -> None:
-        self._u, self._v = u, ufl.TestFunction(u.function_space)
+        self._u = u
+        self._v = ufl.TestFunction(u.function_space)
         self._triangulation = boundary.triangulation
         self._given = user_form(function, {"u": u, "v": self._v}, self._triangulation, _EXAMPLE)
         over_mesh = self._given + self._on_pressures(boundary)
@@ -67,7 +68,8 @@ class Terms:
 
     def _does_no_work(self) -> bool:
         """Return whether the terms push at right angles to an arbitrary velocity."""
-        u, kept = self._u.x, self._u.x.array.copy()
+        u = self._u.x
+        kept = self._u.x.array.copy()
         u.array[:] = 0
         at_rest = local_vector(self.compiled, len(kept))
         u.array[:] = np.random.default_rng(0).random(len(kept))
@@ -134,7 +136,8 @@ class Terms:
         n = ufl.FacetNormal(self._triangulation.mesh)
         t = ufl.perp(n)
         developed = {ufl.grad(self._u): ufl.outer(ufl.grad(self._u) * t, t)}
-        openings, form = boundary.openings((Pressure,)), 0
+        openings = boundary.openings((Pressure,))
+        form = 0
         for integrand, cells in self._stress_integrals:
             sides = openings if cells is None else openings[np.isin(cell_of(openings), cells)]
             if not anywhere(self._triangulation.comm, len(sides)):

@@ -94,7 +94,9 @@ class Extrapolation:
 
         It is found by central differences, in all patches at once.
         """
-        geometry, around, loads = self._geometry, self._around(field), loads[self._target_dofs]
+        geometry = self._geometry
+        around = self._around(field)
+        loads = loads[self._target_dofs]
         own = CellMap.from_nodes(geometry[:, 0])
         steps = _STEP * np.abs(own.determinants) / np.linalg.norm(own.chords(), axis=2).max(axis=1)
         slopes = np.zeros_like(geometry)

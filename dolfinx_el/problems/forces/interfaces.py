@@ -53,7 +53,8 @@ class Interfaces:
 
     def _marked_by(self, integral: ufl.Integral) -> BoolArray:
         """Return which sides a marked integral covers, or has on the border of its cells."""
-        triangulation, kind = self._triangulation, integral.integral_type()
+        triangulation = self._triangulation
+        kind = integral.integral_type()
         entities = integration_entities(integral)
         if kind == "cell":
             is_inside = np.isin(cell_of(self._sides), entities)

@@ -120,15 +120,19 @@ class Reactions:
         It is the residual on the function that slides just that side, which has no divergence.
         The cells must be straight. A corner cell has no such function, so its values mean nothing.
         """
-        tests, triangulation, layout = self._tests, self._tests.triangulation, self._tests.layout
+        tests = self._tests
+        triangulation = self._tests.triangulation
+        layout = self._tests.layout
         sides, departs = triangulation.boundary, self._departs
         tested = tests.test(flow.reaction())
         means = tested[layout.tangential[sides, 0]]
         if layout.vertex_values:
             # The residual at a vertex, less the part that a smooth stress explains, is a point
             # force. A polygon that stands for a curve has these, and its sides share them.
-            lengths, tangents = triangulation.lengths(sides), triangulation.tangents(sides)
-            vertices, ends = triangulation.vertices, triangulation.end_vertices(sides)
+            lengths = triangulation.lengths(sides)
+            tangents = triangulation.tangents(sides)
+            vertices = triangulation.vertices
+            ends = triangulation.end_vertices(sides)
             across, along = self._tractions(flow)
             highest = len(self._moments) - 1  # the one moment that a vertex's function has
             tractions = across[:, highest, None] * triangulation.normals(self._sides)
@@ -146,9 +150,12 @@ class Reactions:
         It is the residual on a vertex's hat function times the wall's mean tangent there, on which
         a uniform pressure does no work. It has a meaning only between two sides of an outer wall.
         """
-        tests, triangulation, layout = self._tests, self._tests.triangulation, self._tests.layout
+        tests = self._tests
+        triangulation = self._tests.triangulation
+        layout = self._tests.layout
         sides, vertices = triangulation.boundary, triangulation.vertices
-        tested, ends = tests.test(flow.reaction()), triangulation.end_vertices(sides)
+        tested = tests.test(flow.reaction())
+        ends = triangulation.end_vertices(sides)
         hats = np.array([1 - ref.EDGE_PARAMETERS, ref.EDGE_PARAMETERS])
         # The moments of each end's hat times the tangent, with axes (side, moment, end, component).
         tangents = triangulation.tangents_along(sides)
@@ -225,7 +232,8 @@ class Reactions:
         actual = _on_sides(self._space, v, self._tests.triangulation, self._sides, along)
         tapered = meant * (weights[self._departs] @ [1 - along, along])
         gaps = self._in_frames(actual - tapered, along)
-        departure, highest = gaps[..., 2:] @ self._moments.T, len(self._moments) - 1
+        departure = gaps[..., 2:] @ self._moments.T
+        highest = len(self._moments) - 1
         if self._space.family.at_vertices:
             # On a straight side this is the same. On a curved one it leaves out a tiny remainder,
             # which would cost every closed body an evaluation of the stress.

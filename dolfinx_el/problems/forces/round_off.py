@@ -44,7 +44,8 @@ def require_above_noise(flow: Flow, result: str, limit: float) -> None:
     if flow.filter.aspect_ratio < _SAFE_RATIO:
         return
     subspace, triangulation = flow.subspace, flow.subspace.triangulation
-    comm, sides = triangulation.comm, np.arange(3 * triangulation.size)
+    comm = triangulation.comm
+    sides = np.arange(3 * triangulation.size)
     fluxes = subspace.layout.normal[:, 0]
     is_used = flow.filter.is_thin[cell_of(sides)] & subspace.transformation.free[fluxes]
     is_used[flow.filter.shortest] = False

@@ -81,7 +81,9 @@ class StressFilter:
         """
         if not self._interfaces:
             return p
-        triangulation, values, own = self._triangulation, p.x.array, self._own.x.array
+        triangulation = self._triangulation
+        values = p.x.array
+        own = self._own.x.array
         cuts = self._interfaces.sides()
         if anywhere(triangulation.comm, not np.array_equal(cuts, self._cuts)):
             self._arrange(cuts)
@@ -125,7 +127,8 @@ class StressFilter:
     def traction(self, sides: IntArray, along: FloatArray) -> FloatArray:
         """Return the filtered viscous traction along some sides, shape (2, sides, points)."""
         traction = self._stress.traction(sides, along)
-        triangulation, changed = self._triangulation, np.isin(cell_of(sides), self._cells)
+        triangulation = self._triangulation
+        changed = np.isin(cell_of(sides), self._cells)
         if not anywhere(triangulation.comm, changed):
             return traction
         sides, space = sides[changed], self._space

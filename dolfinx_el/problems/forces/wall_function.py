@@ -31,7 +31,8 @@ class Walls:
     """
 
     def __init__(self, triangulation: Triangulation, selected: BoolArray) -> None:
-        self._triangulation, self._sides = triangulation, triangulation.boundary[selected]
+        self._triangulation = triangulation
+        self._sides = triangulation.boundary[selected]
         ends = triangulation.end_vertices(self._sides)
         self._corner_fans, self._fan_count = number_fans(triangulation, ends)
         self._corners = cell_of(self._sides)[:, None], triangulation.local_ends(self._sides)
@@ -54,7 +55,9 @@ class Walls:
             passes: How often to average from the sides to the vertices. Each pass damps noise, and
                 keeps a linear function.
         """
-        means, fans, by_fan = means[:, None], self._fans, self._sum_by_fan
+        means = means[:, None]
+        fans = self._fans
+        by_fan = self._sum_by_fan
         lengths, smooth = self._lengths, self.is_smooth
         for _ in range(passes):
             averages = by_fan(means / lengths)[fans] / by_fan(1 / lengths)[fans]
@@ -70,7 +73,8 @@ class Walls:
             values: Its values at each side's `nodes_along`, shape (sides, degree + 1).
             is_crossed: Which sides are no true walls, since fluid passes through them.
         """
-        triangulation, degree = self._triangulation, values.shape[1] - 1
+        triangulation = self._triangulation
+        degree = values.shape[1] - 1
         space = fem.functionspace(triangulation.mesh, ("DG", degree))
         lam = ref.barycentric(space.element.interpolation_points)
         local = self._at_corners(values[:, [0, -1]], is_crossed) @ lam

@@ -98,7 +98,8 @@ def _torque(flow: Solution, where: Where, centre: Sequence[float]) -> float:
 def _wall_shear(flow: Solution, signed: bool) -> fem.Function:
     round_off.require_above_noise(flow, "the wall shear", round_off.LOADS)
     triangulation, held = flow.boundary.triangulation, flow.reactions.held
-    walls, order = Walls(triangulation, held), flow.u.function_space.family.order
+    walls = Walls(triangulation, held)
+    order = flow.u.function_space.family.order
     # The stress itself converges at the element's order. Smoothed means reach the second, and
     # hide the singularities at the vertices of a polygon.
     by_means = (walls.stand_for_curves | (order <= 2)) & (not triangulation.map.is_quadratic)
@@ -129,9 +130,12 @@ def _pull(flow: Solution, walls: Walls, by_means: BoolArray) -> FloatArray:
         by_means: Those of which only the mean is needed.
     """
     triangulation, reactions = flow.boundary.triangulation, flow.reactions
-    comm, held, order = triangulation.comm, reactions.held, flow.u.function_space.family.order
+    comm = triangulation.comm
+    held = reactions.held
+    order = flow.u.function_space.family.order
     sides = triangulation.boundary[held]
-    cells, ends = cell_of(sides), triangulation.end_vertices(sides)
+    cells = cell_of(sides)
+    ends = triangulation.end_vertices(sides)
     # No test function slides these sides without a large gradient or slip elsewhere.
     is_stuck = flow.filter.is_corner[cells] | flow.filter.is_short[held]
     # Where a thin layer bends, the error of the pair's own pressure has a part along the wall. It
@@ -144,7 +148,8 @@ def _pull(flow: Solution, walls: Walls, by_means: BoolArray) -> FloatArray:
     if anywhere(comm, by_means):
         pull += reactions.mean_shear(flow)[held, None]
     if anywhere(comm, by_stress := is_stuck | ~by_means):
-        traction, n = flow.viscous_traction(sides), triangulation.normals_along(sides)
+        traction = flow.viscous_traction(sides)
+        n = triangulation.normals_along(sides)
         pull[by_stress] = ((traction[0] * n[1] - traction[1] * n[0]) / np.hypot(*n))[by_stress]
     if anywhere(comm, by_hats):
         has_hat = walls.is_smooth & ~triangulation.vertices.mark(ends[is_stuck])[ends]
@@ -159,7 +164,8 @@ def _power(flow: Solution, selected: BoolArray, motions: Sequence[Data]) -> Floa
     """Return the power of the fluid on some boundary sides, under each of some motions."""
     round_off.require_above_noise(flow, "the forces", round_off.LOADS)
     triangulation = flow.boundary.triangulation
-    sides, given = triangulation.boundary[selected], flow.tractions_on_sides(selected)[:, selected]
+    sides = triangulation.boundary[selected]
+    given = flow.tractions_on_sides(selected)[:, selected]
     powers = flow.reactions.power(flow, selected, motions)
     if anywhere(triangulation.comm, given):
         forces = given * triangulation.surface_weights(sides)

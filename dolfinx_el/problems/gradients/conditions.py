@@ -86,7 +86,8 @@ def _sample(momentum: Momentum, control: Control, partials: Partials) -> tuple[F
     ):
         # A flow rate counts as a velocity that carries it evenly through the opening.
         selected = triangulation.select(opening)
-        normals, lengths = triangulation.normals_along(opening), triangulation.lengths(opening)
+        normals = triangulation.normals_along(opening)
+        lengths = triangulation.lengths(opening)
         shares = lengths[:, None] / triangulation.comm.allreduce(lengths.sum())
         unit = shares * normals / np.square(normals).sum(axis=0)
         unit /= triangulation.depths_along(opening)

@@ -100,13 +100,16 @@ class Gradients:
 
     def _by_unknown(self, J: ufl.Form, unknown: fem.Function) -> FloatArray:
         """Return the goal's derivative by an unknown, as a local vector."""
-        result, dofmap = self._partials.of_form(J, unknown), unknown.function_space.dofmap
+        result = self._partials.of_form(J, unknown)
+        dofmap = unknown.function_space.dofmap
         result[dofmap.index_map.size_local * dofmap.index_map_bs :] = 0
         return result
 
     def _of_work(self, control: Control) -> FloatArray:
         """Return ∂R/∂c · z."""
-        momentum, partials, z = self._momentum, self._partials, self._z[0]
+        momentum = self._momentum
+        partials = self._partials
+        z = self._z[0]
         result = by_viscosity(momentum, z, control, partials)
         v = ufl.TestFunction(z.function_space)
         loads = momentum.forcing.work_that_holds(control, momentum.data.f, v)

@@ -142,7 +142,8 @@ class Partials:
         return Slopes(np.moveaxis(values, (0, 1), (-3, -2)), dofs)
 
     def _differentiate[T: (ufl.Form, Expr)](self, expression: T, control: Control) -> T:
-        space, variable = self.space_of(control), control
+        space = self.space_of(control)
+        variable = control
         if isinstance(control, fem.Constant):
             variable = fem.Function(space)
             expression = ufl.replace(expand_derivatives(expression), {control: control + variable})

@@ -34,7 +34,8 @@ def by_viscosity_samples(momentum: Momentum, z: fem.Function, partials: Partials
     the cells at openings.
     """
     fluid, subspace = momentum.fluid, momentum.subspace
-    profile, mean = fluid.profile, float(fluid.nu)
+    profile = fluid.profile
+    mean = float(fluid.nu)
     assert isinstance(profile, fem.Function)
     viscous = fluid.rho * fluid.diffusion(momentum.u, ufl.TestFunction(z.function_space))
     dofs = profile.function_space.dofmap.list[: subspace.triangulation.size]

@@ -68,10 +68,12 @@ class Coefficient:
             dofs = self.expression.function_space.dofmap.list
             # `_fit` takes values at Gauss points to those of their L² projection at the nodes.
             if sides is None:
-                self._table, root = element.tabulate(0, self._points)[0], np.sqrt(weights)
+                self._table = element.tabulate(0, self._points)[0]
+                root = np.sqrt(weights)
                 self._dofs = dofs[: triangulation.size]
             else:
-                points, root = triangulation.reference_points(sides), np.sqrt(ref.EDGE_WEIGHTS)
+                points = triangulation.reference_points(sides)
+                root = np.sqrt(ref.EDGE_WEIGHTS)
                 table = element.basix_element.tabulate(0, np.append(points, [0, 0]).reshape(-1, 2))
                 table = table[0, :-1, :, 0].reshape(*points.shape[:2], element.dim)
                 on_side = np.argsort(-np.abs(table).max(axis=1), axis=1)[:, : degree + 1]
@@ -109,7 +111,8 @@ class Coefficient:
 
     def lowest(self) -> float:
         """Return the least value or eigenvalue of `expression` in the cells, on any rank."""
-        comm, values = self._triangulation.comm, self._in_cells()
+        comm = self._triangulation.comm
+        values = self._in_cells()
         if self._shape:
             size = np.abs(values).max(axis=(0, 1))
             if anywhere(comm, np.abs(values[0, 1] - values[1, 0]) > _ROUND_OFF * size):
@@ -119,7 +122,8 @@ class Coefficient:
 
     def means(self) -> FloatArray:
         """Return the mean of `expression` on each reference cell, or just one if it is uniform."""
-        values, weights = self._in_cells(), ref.quadrature(self.rule_degree)[1]
+        values = self._in_cells()
+        weights = ref.quadrature(self.rule_degree)[1]
         return values[..., 0] if self._first.is_uniform else values @ weights / weights.sum()
 
     @property

@@ -41,7 +41,8 @@ def interior_penalty(
         is_named: Which sides have a value or a flux, and so no penalty, shape (cells, 3).
     """
     element, cell_map = space.element.basix_element, triangulation.map
-    sides, directions = SidePoints(triangulation, 2 * element.degree - 1), []
+    sides = SidePoints(triangulation, 2 * element.degree - 1)
+    directions = []
     for on_side, normal in zip(sides.reference, ref.OUTWARD_NORMALS, strict=True):
         jacobians = cell_map.jacobians(on_side)
         inverse = adjugate(jacobians) / determinant(jacobians)

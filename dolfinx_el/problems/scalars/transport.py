@@ -208,8 +208,11 @@ class ScalarTransport(Field):
 
     def _equation(self) -> ufl.Form:
         """Return the residual, without the term between cells."""
-        T, u, s = self.scalar, self.wind, ufl.TestFunction(self.scalar.function_space)
-        c, k = self._capacity, T.ufl_element().degree
+        T = self.scalar
+        u = self.wind
+        s = ufl.TestFunction(self.scalar.function_space)
+        c = self._capacity
+        k = T.ufl_element().degree
         diffusion = dot(self._kappa * grad(T), grad(s))
         form = ((self.shift * c * T - self._source) * s + diffusion) * self._dx
         degree = u.ufl_element().embedded_superdegree + 2 * k - 1

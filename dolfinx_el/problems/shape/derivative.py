@@ -35,7 +35,9 @@ from dolfinx_el.spaces.load import Load
 def shape_derivative(flow: SteadySolution, goal: Goal, system: Subsystem) -> fem.Function:
     """Return the derivative, given the momentum equation as the solve has left it."""
     subspace = flow.subspace
-    u, p, triangulation = flow.u, flow.p, subspace.triangulation
+    u = flow.u
+    p = flow.p
+    triangulation = subspace.triangulation
     _require_differentiable(flow)
     J = with_fixed_degrees(evaluate_goal(goal, u, p))
     in_cells = p.function_space.dofmap.list[: triangulation.size]
@@ -66,7 +68,8 @@ def shape_derivative(flow: SteadySolution, goal: Goal, system: Subsystem) -> fem
 
 
 def _require_differentiable(flow: SteadySolution) -> None:
-    family, bcs = flow.subspace.space.family, dirichlet_among(flow.subspace.bcs)
+    family = flow.subspace.space.family
+    bcs = dirichlet_among(flow.subspace.bcs)
     flow.require_unchanged()
     if flow.boundary.fluxes:
         raise ValueError(
@@ -139,7 +142,8 @@ def _add_data_on_boundary(
     flow: SteadySolution, parts: list[Terms], gradient: ShapeGradient
 ) -> None:
     """Add the change of some terms on the boundary, unless it has neither data nor a slip wall."""
-    subspace, bcs = flow.subspace, dirichlet_among(flow.subspace.bcs)
+    subspace = flow.subspace
+    bcs = dirichlet_among(flow.subspace.bcs)
     has_slip = any(bc.part == "normal" for bc in bcs)
     data = [Sampler(subspace.triangulation, bc.value, (2,), "The boundary value") for bc in bcs]
     data += [traction for traction, _ in flow.tractions]

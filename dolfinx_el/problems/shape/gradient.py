@@ -32,7 +32,8 @@ class ShapeGradient:
     """A sum of terms that are linear in W. Each rank adds those of its own cells."""
 
     def __init__(self, triangulation: Triangulation) -> None:
-        self._triangulation, mesh = triangulation, triangulation.mesh
+        self._triangulation = triangulation
+        mesh = triangulation.mesh
         self._space = fem.functionspace(mesh, ("Lagrange", 1, (2,)))
         corners = mesh.topology.connectivity(2, 0).array
         self._vertex_of_dof = np.zeros(triangulation.vertices.size, dtype=int)
@@ -45,7 +46,8 @@ class ShapeGradient:
 
     def add_form(self, functional: ufl.Form) -> None:
         """Add a form's derivative while its functions keep their DOFs."""
-        x, W = ufl.SpatialCoordinate(self._space.mesh), ufl.TestFunction(self._space)
+        x = ufl.SpatialCoordinate(self._space.mesh)
+        W = ufl.TestFunction(self._space)
         local = fem.assemble_vector(fem.form(ufl.derivative(functional, x, W)))
         self._at_vertices[self._vertex_of_dof] += local.array.reshape(-1, 2)
 
@@ -72,10 +74,12 @@ class ShapeGradient:
         """
         triangulation, comm = self._triangulation, self._triangulation.comm
         smallest = comm.allreduce(triangulation.areas.min(initial=np.inf), MPI.MIN)
-        step, strain = _STEP * (smallest * triangulation.area) ** 0.25, _STEP / 10
+        step = _STEP * (smallest * triangulation.area) ** 0.25
+        strain = _STEP / 10
         corners = triangulation.map.corners()
         origin = total(comm, triangulation.areas @ corners[:, 0]) / triangulation.area
-        x, corners = triangulation.mesh.geometry.x[:, :2] - origin, corners - origin
+        x = triangulation.mesh.geometry.x[:, :2] - origin
+        corners = corners - origin
         weights = np.hstack([share[:, None] * weights for share in ref.barycentric(points)])
 
         def by_corner(moved: Triangulation) -> FloatArray:
@@ -104,7 +108,8 @@ class ShapeGradient:
         """
         triangulation, comm = self._triangulation, self._triangulation.comm
         sides, vertices = triangulation.boundary, triangulation.vertices
-        corners, lengths = triangulation.end_vertices(sides), triangulation.lengths(sides)
+        corners = triangulation.end_vertices(sides)
+        lengths = triangulation.lengths(sides)
         if whole_cells:
             corners = np.column_stack([corners, triangulation.cell_vertices.ravel()[sides]])
             lengths = np.minimum(lengths, 2 * triangulation.areas[cell_of(sides)] / lengths)
@@ -117,14 +122,16 @@ class ShapeGradient:
         steps = np.append(np.full(count, np.inf), 0.0)
         np.minimum.at(steps, corners, _STEP * concatenated(comm, lengths)[:, None])
 
-        rows, shape = np.arange(len(corners))[:, None], (len(corners), count)
+        rows = np.arange(len(corners))[:, None]
+        shape = (len(corners), count)
         ends = scatter_matrix(rows, corners[:, :2], 1.0, shape)
         depends_on = scatter_matrix(rows, corners, 1.0, shape)
         for _ in range(reach):
             depends_on = ends @ (ends.T @ depends_on)
         colours = _colour(depends_on.T @ depends_on)
 
-        first, slopes = offset(comm, len(sides)), np.zeros((count + 1, 2))
+        first = offset(comm, len(sides))
+        slopes = np.zeros((count + 1, 2))
         side, vertex = depends_on[first : first + len(sides)].nonzero()
         for colour in range(colours.max() + 1):
             moves = (steps * np.append(colours == colour, False))[numbers[self._vertex_of_node]]
@@ -149,7 +156,8 @@ class ShapeGradient:
     def _difference(self, terms: Terms, moves: FloatArray) -> FloatArray:
         """Return the central difference of some terms for a displacement of the mesh's nodes."""
         x = self._triangulation.mesh.geometry.x[:, :2]
-        at_rest, moving = x.copy(), self._triangulation.following_mesh()
+        at_rest = x.copy()
+        moving = self._triangulation.following_mesh()
         try:
             x[:] = at_rest + moves
             forth = terms(moving)

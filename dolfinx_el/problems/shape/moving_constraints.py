@@ -42,8 +42,10 @@ class MovingConstraints:
         gradient: ShapeGradient,
         pairs: Sequence[tuple[FloatArray, fem.Function]],
     ) -> None:
-        self._subspace, self._layout = subspace, subspace.layout
-        self._bcs, self._gradient = dirichlet_among(subspace.bcs), gradient
+        self._subspace = subspace
+        self._layout = subspace.layout
+        self._bcs = dirichlet_among(subspace.bcs)
+        self._gradient = gradient
         self._integrals, self._weights = tangential_integrals(self._layout)
         triangulation, boundary = subspace.triangulation, subspace.triangulation.boundary
         self._tangents = triangulation.tangents(np.arange(3 * triangulation.size))
@@ -63,8 +65,10 @@ class MovingConstraints:
 
     def on_boundary(self, moved: Triangulation) -> FloatArray:
         """Return a number for each boundary side, whose sum changes as the residuals' values do."""
-        layout, boundary = copy(self._layout), moved.boundary
-        layout.triangulation, layout.curves = moved, Curves.of(moved, self._bcs)
+        layout = copy(self._layout)
+        boundary = moved.boundary
+        layout.triangulation = moved
+        layout.curves = Curves.of(moved, self._bcs)
         if layout.vertex_values:
             layout.vertex_values = VertexValues(moved, layout.constraints, layout.curves)
         data = boundary_parameters(layout, self._bcs)
@@ -86,9 +90,11 @@ class MovingConstraints:
     ) -> tuple[FloatArray, FloatArray]:
         """Add one pair's part, and return the sensitivities to the boundary sides' moments."""
         layout, triangulation = self._layout, self._subspace.triangulation
-        boundary, outward = triangulation.boundary, triangulation.outward.reshape(-1, 1)
+        boundary = triangulation.boundary
+        outward = triangulation.outward.reshape(-1, 1)
         given, held = layout.constraints, boundary[layout.constraints.held]
-        residual, dofs = layout.dofs.fold(residual), layout.dofs.turn(u.x.array)
+        residual = layout.dofs.fold(residual)
+        dofs = layout.dofs.turn(u.x.array)
         multipliers = self._multipliers(residual).reshape(layout.tangential.shape)
         # What those multipliers leave of the residual belongs to the normal moments' constraints.
         explained = (self._integrals.T @ multipliers.ravel())[: len(dofs)]
@@ -155,7 +161,8 @@ def _condensed_multipliers(layout: Layout, residual: FloatArray, weights: FloatA
     The residual on m gives them where m is free or follows a curve, and that on c on a held side.
     """
     triangulation, on_m = layout.triangulation, residual[layout.moments[:, 0]]
-    boundary, edges = triangulation.boundary, triangulation.cell_edges.ravel()
+    boundary = triangulation.boundary
+    edges = triangulation.cell_edges.ravel()
     multipliers = -on_m / triangulation.edges.sum_at(edges, weights)[edges]
     bends = layout.curves.bends * triangulation.outward.ravel()[boundary]
     multipliers[boundary] = -on_m[boundary] * bends / (1 + bends * weights[boundary])

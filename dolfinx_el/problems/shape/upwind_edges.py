@@ -13,10 +13,12 @@ def add_upwind_term(momentum: Momentum, z: FloatArray, gradient: ShapeGradient) 
 
     Only v·t changes, by ∇W : (v·n (tn + nt) − v·t nn), for v = u and for v = z.
     """
-    term, triangulation = momentum.penalty, momentum.u.function_space.triangulation()
+    term = momentum.penalty
+    triangulation = momentum.u.function_space.triangulation()
     if term is None:
         return
-    u, sides = momentum.u.x.array, np.arange(3 * triangulation.size)
+    u = momentum.u.x.array
+    sides = np.arange(3 * triangulation.size)
     lengths = triangulation.lengths(sides)[:, None]
     n = triangulation.normals(sides) / lengths
     both_ways = -ref.clockwise(n)[:, :, None] * n[:, None]

@@ -107,7 +107,8 @@ class Parameter:
             solve: Finds the first flow.
             accept: Takes the equations' present values for the problem's solution.
         """
-        value, (low, high) = float(self._constant), self._bounds
+        value = float(self._constant)
+        low, high = self._bounds
         is_same = is_same_everywhere(self._equations.comm, (step, value))
         if not (is_same and isinstance(step, Real) and 0 < abs(float(step)) < np.inf):
             raise ValueError(
@@ -160,7 +161,8 @@ class Parameter:
 
     def _require_effect(self) -> None:
         """Compare the equations at two values, since a Python function may read the Constant."""
-        equations, present = self._equations, float(self._constant)
+        equations = self._equations
+        present = float(self._constant)
         x = equations.values()
         disturbed = x + _PROBE * equations.noise  # since at rest, the viscosity has no effect
         samples = []

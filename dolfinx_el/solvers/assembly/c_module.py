@@ -37,7 +37,8 @@ class CModule:
 
     def __init__(self, comm: MPI.Comm) -> None:
         module = dolfinx.jit.mpi_jit_decorator(load)(comm)
-        self.lib, self.ffi = module.lib, module.ffi
+        self.lib = module.lib
+        self.ffi = module.ffi
 
     def pointer(self, array: np.ndarray | None, dtype: type = np.float64) -> object:
         """Return an array for C to read, copied unless it is contiguous and of that type."""

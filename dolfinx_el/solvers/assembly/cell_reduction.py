@@ -24,7 +24,8 @@ class CellReduction:
 
     def __init__(self, subspace: Subspace) -> None:
         self._module = CModule(subspace.comm)
-        self._comm, self._sizes = subspace.comm, (subspace.matrix.getSizes()[1],) * 2
+        self._comm = subspace.comm
+        self._sizes = (subspace.matrix.getSizes()[1],) * 2
         self._P, self._numbers = _local_rows(subspace)
         self._dofs = dofs = subspace.space.cell_dofs[:, : subspace.used_dofs].copy()
         starts = np.arange(0, dofs.size + 1, dofs.shape[1], dtype=dofs.dtype)
@@ -42,8 +43,11 @@ class CellReduction:
 
     def __call__(self, matrices: FloatArray) -> PETSc.Mat:
         """Return a new matrix, for the cells' matrices of shape (cells, trial DOFs, test DOFs)."""
-        P, sparsity, values = self._P, self._sparsity, np.zeros(self._sparsity.nnz)
-        module, integers = self._module, partial(self._module.pointer, dtype=np.int32)
+        P = self._P
+        sparsity = self._sparsity
+        values = np.zeros(self._sparsity.nnz)
+        module = self._module
+        integers = partial(self._module.pointer, dtype=np.int32)
         in_cells = [
             integers(self._dofs),
             module.pointer(matrices),
@@ -95,7 +99,8 @@ def _pattern(columns: IntArray, starts: IntArray, width: int) -> sparse.csr_arra
 
 def _local_rows(subspace: Subspace) -> tuple[sparse.csr_array, IntArray | None]:
     """Return the rows of P for the local DOFs, and on several ranks its columns' global numbers."""
-    P, owned = subspace.matrix, subspace.matrix.getAttr("owned rows")
+    P = subspace.matrix
+    owned = subspace.matrix.getAttr("owned rows")
     if subspace.comm.size == 1:
         return owned, None
     ghosts = subspace.space.dofmap.index_map.ghosts.astype(PETSc.IntType)
@@ -106,10 +111,8 @@ def _local_rows(subspace: Subspace) -> tuple[sparse.csr_array, IntArray | None]:
     rows = sparse.vstack(
         [owned, sparse.csr_array(part.getValuesCSR()[::-1], part.getSize())], "csr"
     )
-    columns, (first, end) = (
-        rows.indices.astype(PETSc.IntType, copy=False),
-        P.getOwnershipRangeColumn(),
-    )
+    columns = rows.indices.astype(PETSc.IntType, copy=False)
+    first, end = P.getOwnershipRangeColumn()
     # The columns keep their order: other ranks' lower ones, all of this rank's, and higher ones.
     is_foreign = (columns < first) | (columns >= end)
     foreign = np.unique(columns[is_foreign])

@@ -39,8 +39,10 @@ def integration_entities(integral: ufl.Integral) -> IntArray:
 
     They are flattened, as DOLFINx lists them. An unmarked integral must be over the boundary.
     """
-    kind, tags = getattr(fem.IntegralType, integral.integral_type()), integral.subdomain_data()
-    marker, topology = integral.subdomain_id(), integral.ufl_domain().ufl_cargo().topology
+    kind = getattr(fem.IntegralType, integral.integral_type())
+    tags = integral.subdomain_data()
+    marker = integral.subdomain_id()
+    topology = integral.ufl_domain().ufl_cargo().topology
     if isinstance(tags, list) and marker != "everywhere":
         return np.concatenate(
             [np.zeros(0, np.int32), *(np.ravel(e) for m, e in tags if m == marker)]

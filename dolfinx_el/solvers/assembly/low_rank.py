@@ -57,7 +57,8 @@ class LowRank:
 
     def add_to(self, matrix: PETSc.Mat, subspace: Subspace) -> None:
         """Add it to a reduced matrix. The sparsity that results does not depend on the weights."""
-        comm, own = self._comm, np.arange(*matrix.getOwnershipRange())
+        comm = self._comm
+        own = np.arange(*matrix.getOwnershipRange())
         first_bordered = len(self.weights) - self._multipliers
         entries: list[tuple] = []  # rows, columns and values
         for i, weight in enumerate(self.weights):

@@ -106,7 +106,8 @@ class Unknowns:
     """Vectors over the unknowns of several subspaces. On each rank, block follows block."""
 
     def __init__(self, subspaces: Sequence[Subspace]) -> None:
-        self.subspaces, self.comm = subspaces, subspaces[0].comm
+        self.subspaces = subspaces
+        self.comm = subspaces[0].comm
         ends = accumulate(subspace.matrix.getLocalSize()[1] for subspace in subspaces)
         self._parts = [slice(*bounds) for bounds in pairwise([0, *ends])]
 
@@ -222,7 +223,8 @@ class ReducedForm:
         else:
             for temporary in filter(None, (self._product, self._half, self._carrier)):
                 temporary.destroy()
-            self.matrix, self._reduction = total, None
+            self.matrix = total
+            self._reduction = None
             self._carrier = self._half = self._product = None
             return_freed_memory(self._rows.matrix.getLocalSize()[0])
         return self.matrix
@@ -279,7 +281,8 @@ class ReducedBlocks:
         **options: Any,
     ) -> None:
         self.forms = [[compile_form(form, **options) for form in row] for row in forms]
-        self._in_cells, self._used_dofs = in_cells, subspaces[0].used_dofs
+        self._in_cells = in_cells
+        self._used_dofs = subspaces[0].used_dofs
         self._reduced = {
             (i, j): ReducedForm(form, subspaces[i], subspaces[j])
             for i, row in enumerate(self.forms)
@@ -291,7 +294,8 @@ class ReducedBlocks:
             raise ValueError("A whole row or column of the bilinear form is zero. Check the form.")
         self.blocks: list[list[PETSc.Mat]] = [[None] * len(forms) for _ in forms]
         self.low_rank: LowRank | None = None
-        self._nested, self._comm = nested, subspaces[0].comm
+        self._nested = nested
+        self._comm = subspaces[0].comm
         self.matrix: PETSc.Mat = None
 
     def assemble_blocks(self) -> None:

@@ -128,7 +128,8 @@ class Trace(Kernel):
         points = across(np.arange(self._table.shape[1]).reshape(3, -1)).astype(int)
 
         for cells in self._batches():
-            own, factors = self._of_basis(cells), weights[cells, ..., None]
+            own = self._of_basis(cells)
+            factors = weights[cells, ..., None]
             other = np.sum(self._table[:, points[cells]] * directions[:, cells, ..., None], axis=0)
             other *= factors * np.sign(coded[cells, :, None])
             flat = len(own), -1, size

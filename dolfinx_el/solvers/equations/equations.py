@@ -154,7 +154,8 @@ class Equations:
 
 def _column_norms(matrix: PETSc.Mat) -> FloatArray:
     """Return the norms of the owned columns of a subspace's matrix, and 1 for a multiplier's."""
-    rows, squares = matrix.getAttr("owned rows"), matrix.createVecRight()
+    rows = matrix.getAttr("owned rows")
+    squares = matrix.createVecRight()
     squares.setValues(rows.indices.astype(PETSc.IntType), rows.data**2, addv=True)
     squares.assemble()
     return np.where(squares.array_r > 0, np.sqrt(squares.array_r), 1.0)

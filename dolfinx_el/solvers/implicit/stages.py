@@ -151,7 +151,8 @@ class StageSolver:
             return None
         last, correction, iterations = corrected
         self._iterations[-1] += iterations
-        x, residual = last.x + correction, last.left - stage.right
+        x = last.x + correction
+        residual = last.left - stage.right
         if stage.gives_pressure:  # for which the residual must vanish on the subspace exactly
             residual += lu.product(correction)
         _conserve(stage, x)

@@ -120,7 +120,8 @@ def explain_newton(snes: PETSc.SNES, residuals: Iterable[float]) -> str:
 
 def explain_inexact(ksp: PETSc.KSP) -> str:
     """Return why a solver may not have inverted its matrix, and the remedy."""
-    (matrix, factorised), pc = ksp.getOperators(), ksp.getPC()
+    matrix, factorised = ksp.getOperators()
+    pc = ksp.getPC()
     if not is_direct(ksp):
         return "Use a Krylov method with a tight ksp_rtol and another pc_type, or a direct solver."
     if matrix != factorised:
@@ -206,7 +207,8 @@ def _is_mumps(pc: PETSc.PC) -> bool:
 def _solvers(ksp: PETSc.KSP) -> Iterator[PETSc.KSP]:
     """Yield a solver, and those inside its preconditioner that have been set up."""
     yield ksp
-    pc, parts = ksp.getPC(), []
+    pc = ksp.getPC()
+    parts = []
     with suppress(PETSc.Error):
         match pc.getType():
             case "fieldsplit":

@@ -47,7 +47,8 @@ class Options:
     def __init__(self, prefix: str, defaults: Settings, chosen: Settings | None) -> None:
         if not prefix:
             raise ValueError("petsc_options_prefix cannot be empty. Give a name such as 'flow_'.")
-        self.prefix, database = prefix, PETSc.Options(prefix)
+        self.prefix = prefix
+        database = PETSc.Options(prefix)
         self.settings = {key: value for key, value in defaults.items() if key not in database}
         chosen = {key.lstrip("-"): value for key, value in (chosen or {}).items()}
         self.is_default = not chosen and len(self.settings) == len(defaults)

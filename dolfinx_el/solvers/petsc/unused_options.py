@@ -17,7 +17,9 @@ def warn_of_misspelt(options: Options, solvers: Sequence[PETSc.KSP]) -> None:
         options: The settings under which the solve ran.
         solvers: Its linear solver, and then those inside the preconditioner.
     """
-    comm, unread, options.unread = solvers[0].comm.tompi4py(), options.unread, set()
+    comm = solvers[0].comm.tompi4py()
+    unread = options.unread
+    options.unread = set()
     suspects = {
         key for key in unread if not any(_is_idle(options, key, solver) for solver in solvers)
     }
@@ -32,7 +34,8 @@ def warn_of_misspelt(options: Options, solvers: Sequence[PETSc.KSP]) -> None:
 
 def _is_idle(options: Options, key: str, ksp: PETSc.KSP) -> bool:
     """Return whether a solver would take an option if it were of another type, or larger."""
-    prefix, pc = ksp.getOptionsPrefix() or "", ksp.getPC()
+    prefix = ksp.getOptionsPrefix() or ""
+    pc = ksp.getPC()
     if not (options.prefix + key).startswith(prefix):
         return False
     name = (options.prefix + key).removeprefix(prefix)
@@ -57,7 +60,8 @@ def _krylov_method_reads(name: str, value: object) -> bool:
     """Offer an option to GMRES, since a direct solver does not even read the tolerances."""
     if not name.startswith("ksp_"):
         return False
-    trial, ksp = Options(_SCRATCH, {}, {name: value}), PETSc.KSP().create(PETSc.COMM_SELF)
+    trial = Options(_SCRATCH, {}, {name: value})
+    ksp = PETSc.KSP().create(PETSc.COMM_SELF)
     ksp.setOptionsPrefix(_SCRATCH)
     with trial.applied():
         ksp.setFromOptions()

@@ -135,7 +135,8 @@ class Arnoldi:
 
     def _combine(self, coefficients: np.ndarray) -> np.ndarray:
         """Return a combination of the first vectors."""
-        width, first = len(self._units), int(np.argmax(coefficients != 0))
+        width = len(self._units)
+        first = int(np.argmax(coefficients != 0))
         parts = np.column_stack([coefficients.real, coefficients.imag])[first:, :width]
         self._basis.setActiveColumns(width * first, width * len(coefficients))
         self._basis.multVec(1.0, 0.0, self._vector, parts.ravel())
@@ -143,7 +144,8 @@ class Arnoldi:
 
     def _orthogonalise(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return x's coefficients in the basis and the rest, by Gram and Schmidt's method twice."""
-        operator, width = self._operator, len(self._units)
+        operator = self._operator
+        width = len(self._units)
         x = x * operator.pencil.has_mass
         coefficients = np.zeros(self._count)
         for _ in range(2 if self._count else 0):

@@ -97,7 +97,8 @@ class Branch:
 
     def _advance(self, point: Point, length: float) -> tuple[Point, Point | None]:
         """Return the next point, and any fold before it. The step is halved until it succeeds."""
-        value, tangent = point.state[-1], point.tangent / self._norm(point.tangent)
+        value = point.state[-1]
+        tangent = point.tangent / self._norm(point.tangent)
         limit = value + np.copysign(self._step, tangent[-1])
         bound = self._bounds[int(tangent[-1] > 0)]
         if abs(bound - value) <= abs(self._step) * (1 + _TOLERANCE):
@@ -126,7 +127,8 @@ class Branch:
 
     def _require_near(self, point: Point, new: Point) -> None:
         """Raise ConvergenceError unless a step keeps to its limits, and is nearly straight."""
-        value, chord = new.state[-1], new.state - point.state
+        value = new.state[-1]
+        chord = new.state - point.state
         is_within = self._bounds[0] <= value <= self._bounds[1]
         if not is_within or abs(chord[-1]) > abs(self._step) * (1 + 2 * _TOLERANCE):
             raise ConvergenceError("The step goes too far.")
@@ -159,10 +161,13 @@ class Branch:
 
     def _correct(self, guess: FloatArray, direction: FloatArray, holds_parameter: bool) -> Point:
         """Return the solution in the plane across a direction, or that at the guess's parameter."""
-        equations, state, last = self._equations, guess, np.inf
+        equations = self._equations
+        state = guess
+        last = np.inf
         for _ in range(_MOST_ITERATIONS):
             self._factorise(state)
-            change, slope = self._newton_step(state), self._slope(state)
+            change = self._newton_step(state)
+            slope = self._slope(state)
             along = self._dot(direction, slope)
             if not holds_parameter:
                 change -= self._dot(direction, change) / along * slope
@@ -193,7 +198,8 @@ class Branch:
 
     def _newton_step(self, state: FloatArray) -> FloatArray:
         """Return the change that solves the linearised equations, at the state's parameter."""
-        stage, x = self._stage(state), state[:-1]
+        stage = self._stage(state)
+        x = state[:-1]
         lift = stage.lift(x)
         residual = stage.evaluate(x).residual + self._equations.reduce(self._lu.product(lift))
         return np.append(lift - self._lu(residual), 0)

@@ -229,7 +229,8 @@ class Search:
 
     def _pair(self, arnoldi: Arnoldi, ritz: Ritz, index: int) -> Pair:
         """Return a Ritz pair, with a phase that is the same in every run."""
-        pencil, value = self._pencil, complex(ritz.values[index])
+        pencil = self._pencil
+        value = complex(ritz.values[index])
         x = arnoldi.eigenvector(ritz, index)
         x /= total(pencil.comm, self._probe @ x)
         if abs(value.imag * ritz.thetas[index]) <= _REAL:
@@ -262,7 +263,8 @@ def _is_upper(ritz: Ritz) -> np.ndarray:
 
 def _balanced_weights(operator: ShiftInvert) -> FloatArray:
     """Return factors of the fields' norms under which none dwarfs another, whatever their units."""
-    pencil, count = operator.pencil, len(operator.pencil.equations.fields)
+    pencil = operator.pencil
+    count = len(operator.pencil.equations.fields)
     gains = np.eye(count)
     for j in range(count) if count > 1 else ():
         smooth = operator(pencil.noise() * (pencil.fields == j)).real * (pencil.fields == j)

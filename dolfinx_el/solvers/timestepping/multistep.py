@@ -57,7 +57,8 @@ class Midpoint:
 
     def take(self, step: Step) -> Result:
         """Meet the equations halfway through the step, and the conditions at its end."""
-        start, half = step.start, step.length / 2
+        start = step.start
+        half = step.length / 2
         guess = start.predict(half)
         step.source.read(step.end, 2 * guess - start.x)
         step.source.read(step.end - half, guess, conditions=False)

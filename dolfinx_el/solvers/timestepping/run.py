@@ -19,7 +19,8 @@ class Run[Item](Generator[Item]):
     def __init__(
         self, steps: Generator[Item], name: str, item: str, call: str, is_needed: bool = True
     ) -> None:
-        self._steps, self._is_unused = steps, is_needed
+        self._steps = steps
+        self._is_unused = is_needed
         self._advice = (
             f"{name} takes steps only while it is iterated over. Write "
             f"`for {item} in {call}: ...`, or `list({call})`."

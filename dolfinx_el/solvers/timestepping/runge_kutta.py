@@ -107,7 +107,8 @@ class RungeKutta:
         step half an order (Carpenter, Gottlieb, Abarbanel and Don, SIAM J. Sci. Comput. 16, 1995).
         The last stage has the exact ones.
         """
-        c, start = self.times, np.nextafter(step.start.t, np.inf)
+        c = self.times
+        start = np.nextafter(step.start.t, np.inf)
         if self.error_order <= 2 or not (first := step.source.given_flows(start)).size:
             return [None] * len(c[1:])
         changes = [step.source.given_flows(t) - first for t in step.end - (1 - c[1:]) * step.length]

@@ -185,8 +185,10 @@ def _interpolation_errors(value: Sampler, sampled: FloatArray) -> FloatArray | f
 
 def _record_heights(value: Sampler, sides: IntArray, heights: FloatArray) -> None:
     """Overwrite a scalar's values at the sides' ends."""
-    vertices, ends = value.triangulation.vertices, value.triangulation.end_vertices(sides)
-    counts, at_ends = vertices.sum_at(ends), value.on_sides(sides, ref.EDGE_ENDS)
+    vertices = value.triangulation.vertices
+    ends = value.triangulation.end_vertices(sides)
+    counts = vertices.sum_at(ends)
+    at_ends = value.on_sides(sides, ref.EDGE_ENDS)
     np.divide(vertices.sum_at(ends, at_ends), counts, out=heights, where=counts > 0)
 
 
@@ -221,10 +223,8 @@ def _normal_derivative(value: Sampler, sides: IntArray, degree: int) -> Data:
     if value.is_uniform:
         return 0.0
     if not isinstance(field, Expr):
-        field, cells = (
-            fem.Function(fem.functionspace(mesh, ("DG", degree))),
-            np.unique(cell_of(sides)),
-        )
+        field = fem.Function(fem.functionspace(mesh, ("DG", degree)))
+        cells = np.unique(cell_of(sides))
         space = field.function_space
         at_nodes = value.in_cells(space.element.interpolation_points, cells=cells)
         field.x.array[space.dofmap.list[cells]] = at_nodes

@@ -26,9 +26,14 @@ def condensed(layout: Layout) -> Transformation:
 
     The divergence's slopes are not unknowns, but a linear pressure is recovered from their columns.
     """
-    triangulation, family, (size, count) = layout.triangulation, layout.space.family, layout.shape
-    boundary, edges = triangulation.boundary, triangulation.cell_edges.ravel()
-    constraints, m, c = layout.constraints, layout.moments[:, 0], layout.interior[:, 0]
+    triangulation = layout.triangulation
+    family = layout.space.family
+    size, count = layout.shape
+    boundary = triangulation.boundary
+    edges = triangulation.cell_edges.ravel()
+    constraints = layout.constraints
+    m = layout.moments[:, 0]
+    c = layout.interior[:, 0]
     up_to_c = int(family.local_dofs(2)[0, 0]) + 1
     integrals, weights = tangential_integrals(layout, None if family.pressure_degree else up_to_c)
     hinged, loose, trusted = _hinges(layout)
@@ -73,7 +78,8 @@ def _hinges(layout: Layout) -> tuple[BoolArray, BoolArray, BoolArray]:
     """
     triangulation, constraints = layout.triangulation, layout.constraints
     supports = triangulation.is_inner & ~constraints.tangential
-    cells, edges = cell_of(triangulation.boundary), triangulation.boundary_edges
+    cells = cell_of(triangulation.boundary)
+    edges = triangulation.boundary_edges
     alone = np.bincount(cells, constraints.held | supports)[cells] == 1
     if not anywhere(triangulation.comm, supports):
         return supports, supports, alone

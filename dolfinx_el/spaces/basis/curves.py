@@ -36,7 +36,8 @@ class Curves(NamedTuple):
     @classmethod
     def of(cls, triangulation: Triangulation, bcs: Sequence[DirichletBC]) -> "Curves":
         """Return the curves along which conditions give just one part."""
-        sides, given = triangulation.boundary, Constraints.on(triangulation.boundary, bcs)
+        sides = triangulation.boundary
+        given = Constraints.on(triangulation.boundary, bcs)
         limits = np.zeros(len(sides))
         for bc in bcs:
             limits[triangulation.select(bc.sides)] = np.radians(bc.corner_angle)
@@ -57,8 +58,10 @@ def _tangents(triangulation: Triangulation, sides: IntArray, limits: FloatArray)
     unit tangents, each over its length. Where a curve ends, its last side is an arc too. A curved
     side counts as the arc through its own three nodes, so that a circle is again exact.
     """
-    ends, lengths = triangulation.end_vertices(sides), triangulation.lengths(sides)[:, None, None]
-    chords, bulges = triangulation.tangents(sides) @ [1, 1j], triangulation.bulges(sides) @ [1, 1j]
+    ends = triangulation.end_vertices(sides)
+    lengths = triangulation.lengths(sides)[:, None, None]
+    chords = triangulation.tangents(sides) @ [1, 1j]
+    bulges = triangulation.bulges(sides) @ [1, 1j]
     turn = (chords + 2 * bulges) / (chords - 2 * bulges)
     arcs = chords[:, None] * np.column_stack([turn, 1 / turn])
     arcs = _unit(np.stack([arcs.real, arcs.imag], axis=2))

@@ -24,7 +24,8 @@ class Divergence:
     def __init__(self, triangulation: Triangulation, flux_given: BoolArray) -> None:
         self.triangulation = triangulation
         self.open_sides = triangulation.boundary[~flux_given]
-        self._pieces, self._open_cells = triangulation.pieces, cell_of(self.open_sides)
+        self._pieces = triangulation.pieces
+        self._open_cells = cell_of(self.open_sides)
         counts = triangulation.sum_by_piece(np.ones(len(self.open_sides)), self._open_cells)
         self.closed: BoolArray = counts == 0
         # Each open side's share of its piece's open sides, and each cell's of its piece's volume.

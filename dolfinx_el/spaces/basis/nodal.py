@@ -29,7 +29,8 @@ def nodal(layout: Layout, divergence: bool = True) -> Transformation:
     triangulation, (size, count) = layout.triangulation, layout.shape
     integrals, weights = tangential_integrals(layout)
     per_side = layout.tangential.shape[1]
-    sides, solved = np.arange(len(weights)), layout.interior[:, : 3 * per_side].ravel()
+    sides = np.arange(len(weights))
+    solved = layout.interior[:, : 3 * per_side].ravel()
     shared = tangential_parameters(layout, sides)
     wanted, departures = shared, solved[:0]
     faces = triangulation.cell_faces.ravel()
@@ -38,7 +39,8 @@ def nodal(layout: Layout, divergence: bool = True) -> Transformation:
         private = scatter_matrix(sides, solved, 1.0, shared.shape)  # a T that a cell keeps
         held = triangulation.boundary[layout.constraints.held]
         wanted = shared + _slack(held, weights) @ (private - shared)
-        departures, readers = solved[held[1:][np.diff(cell_of(held)) == 0]], readers + private.T
+        departures = solved[held[1:][np.diff(cell_of(held)) == 0]]
+        readers = readers + private.T
 
     first = int(layout.space.family.local_dofs(2)[0, 0])
     kept = layout.parameters.mark(layout.cell_dofs[:, :first], layout.interior[:, 3 * per_side :])
@@ -47,7 +49,8 @@ def nodal(layout: Layout, divergence: bool = True) -> Transformation:
 
     used_dofs = layout.cell_dofs.shape[1]
     if not divergence:
-        kept[layout.divergence], used_dofs = False, used_dofs - layout.divergence.shape[1]
+        kept[layout.divergence] = False
+        used_dofs = used_dofs - layout.divergence.shape[1]
     if layout.vertex_values:
         kept &= ~layout.parameters.mark(layout.derived)
     read = diagonal_matrix(kept & layout.parameters.owned, (count, size))
@@ -79,10 +82,13 @@ def _interior_from_integrals(layout: Layout, integrals: sparse.csr_array) -> spa
     count = 3 * layout.tangential.shape[1]
     solved, shape = layout.interior[:, :count], (layout.space.dofs.size, layout.tangential.size)
     entries = integrals[:, solved.ravel()].tocoo()
-    rows, columns, values = entries.row, entries.col, entries.data
+    rows = entries.row
+    columns = entries.col
+    values = entries.data
     is_dense = np.zeros(len(solved), dtype=bool)
     is_dense[rows[rows != columns] // count] = True
-    dense, cells = is_dense[rows // count], np.flatnonzero(is_dense)
+    dense = is_dense[rows // count]
+    cells = np.flatnonzero(is_dense)
     inverse = scatter_matrix(solved.ravel()[rows[~dense]], rows[~dense], 1 / values[~dense], shape)
     if not cells.size:
         return inverse

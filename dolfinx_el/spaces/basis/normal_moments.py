@@ -18,14 +18,16 @@ from dolfinx_el.spaces.basis.vertex_values import VertexValues
 
 def complete_traces(layout: Layout, expand: sparse.csr_array) -> sparse.csr_array:
     """Return a map from the parameters, given one that takes the normal moments as known."""
-    triangulation, shape = layout.triangulation, (layout.shape[1],) * 2
+    triangulation = layout.triangulation
+    shape = (layout.shape[1],) * 2
     if layout.vertex_values:
         sides = layout.edge_sides
         ends = triangulation.end_vertices(sides)
         rows, moments = layout.derived[sides], layout.moments[sides]
         halves = _normal_components(layout, layout.vertex_values, sides) / 2
         signs = np.array([[1, -1], [1, 1]])[..., None]  # of the two ends, in the odd and even sums
-        columns, (fluxes, weights) = layout.at_vertices[ends][:, None], _fluxes(layout, sides)
+        columns = layout.at_vertices[ends][:, None]
+        fluxes, weights = _fluxes(layout, sides)
         change = scatter_matrix(rows[..., None, None], columns, signs * halves[:, None], shape)
         # Taking the whole sum away also cancels the derived moment's own parameter.
         columns = np.hstack([fluxes, moments])
@@ -44,7 +46,8 @@ def read_vertex_values(layout: Layout, values: VertexValues) -> sparse.csr_array
     """Return the map from carrier DOFs to the vertex values that best fit the normal traces."""
     triangulation, sides = layout.triangulation, layout.edge_sides
     sides = sides[layout.parameters.owned[layout.normal[sides, 0]]]
-    ends, traces = triangulation.end_vertices(sides), _normal_components(layout, values, sides)
+    ends = triangulation.end_vertices(sides)
+    traces = _normal_components(layout, values, sides)
     weighted = traces / np.square(traces).sum(axis=2, keepdims=True)
     gram = triangulation.vertices.sum_at(ends, weighted[..., None] * traces[..., None, :])
     gram[~gram.any(axis=(1, 2))] = np.eye(2)

@@ -74,7 +74,8 @@ def find_stream_functions(
 
     wall_unknowns = np.append(np.where(unknown, np.cumsum(unknown) - 1, -1), -1)
     nodes = np.where(walls.labels >= 0, -1 - walls.labels, numbers)
-    free, crossings = (walls.labels < 0) & (numbers != last[parts]), _crossings(divergence, nodes)
+    free = (walls.labels < 0) & (numbers != last[parts])
+    crossings = _crossings(divergence, nodes)
 
     # There is one for each edge whose flux is free, less one for each cell's balance.
     free_edges = 3 * triangulation.size - len(wall_sides) + len(divergence.open_sides)
@@ -100,7 +101,8 @@ def hold_fluxes(
         The unknowns that are left. And for each set of sides, the fluxes of a unit flow that enters
         by it and by no other, shape (local edges, sets).
     """
-    edges, outward = triangulation.cell_edges.ravel(), triangulation.outward.ravel()
+    edges = triangulation.cell_edges.ravel()
+    outward = triangulation.outward.ravel()
 
     def fluxes_on(sides: IntArray, walls: IntArray) -> FloatArray:
         """Return the fluxes of some walls' functions and of the crossings, shape (sides, ...)."""
@@ -144,7 +146,8 @@ def _crossings(divergence: Divergence, nodes: IntArray) -> sparse.csr_array:
     """
     triangulation, sides = divergence.triangulation, divergence.open_sides
     comm, seam = triangulation.comm, triangulation.seam
-    edges, outward = triangulation.cell_edges.ravel(), triangulation.outward.ravel()
+    edges = triangulation.cell_edges.ravel()
+    outward = triangulation.outward.ravel()
     entries = seam.sides[outward[seam.sides] < 0] if seam else sides[:0]
     sides = np.append(sides, np.setdiff1d(seam.sides, entries)) if seam else sides
     ends = concatenated(comm, nodes[triangulation.end_vertices(sides)])
@@ -161,7 +164,8 @@ def _crossings(divergence: Divergence, nodes: IntArray) -> sparse.csr_array:
     beyond = triangulation.edges.sum_at(edges[entries], pieces[cell_of(entries)])[edges[sides]]
     pairs = np.column_stack([pieces[cell_of(sides)], beyond.astype(int)])
     links = concatenated(comm, pairs)[chords]
-    count, mine = links.max() + 1, offset(comm, len(sides)) + np.arange(len(sides))
+    count = links.max() + 1
+    mine = offset(comm, len(sides)) + np.arange(len(sides))
     routes = LocalForest(count, *links.T)
     for link in np.setdiff1d(np.arange(len(links)), routes.branches):
         leaving = np.zeros(len(ends))

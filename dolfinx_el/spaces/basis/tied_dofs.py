@@ -33,9 +33,11 @@ class TiedDofs:
     """
 
     def __init__(self, space: fem.FunctionSpace, seam: Seam | None) -> None:
-        dofmap, self._comm = space.dofmap, space.mesh.comm
+        dofmap = space.dofmap
+        self._comm = space.mesh.comm
         self.ghosts = Exchange(self._comm, dofmap.index_map, block_size=dofmap.index_map_bs)
-        self.exchange, self._turned = self.ghosts, np.zeros(0, dtype=int)
+        self.exchange = self.ghosts
+        self._turned = np.zeros(0, dtype=int)
         layout = dofmap.dof_layout
         self.is_tied = seam is not None and any(layout.entity_dofs(dim, 0) for dim in (0, 1))
         if seam and self.is_tied:
@@ -60,7 +62,8 @@ class TiedDofs:
         """Return the matrix onto DOLFINx's DOFs in which each has the sum of its copies' rows."""
         numbers, owned = self.ghosts.number(self.ghosts.owned)
         if self.is_tied:
-            sets, signs = self.exchange.sets, self.turn(np.ones(len(numbers)))
+            sets = self.exchange.sets
+            signs = self.turn(np.ones(len(numbers)))
             copies = np.flatnonzero(sets >= 0)
             mine = copies[self.ghosts.owned[copies]]
             member_sets, rows, row_signs = (
@@ -91,7 +94,8 @@ class TiedDofs:
 def _identify(space: fem.FunctionSpace, seam: Seam) -> tuple[IntArray, IntArray, int, IntArray]:
     """Return the DOFs on the seam, the set of each, the number of sets, and those that turn."""
     layout, block = space.dofmap.dof_layout, space.dofmap.index_map_bs
-    cells, local = cell_of(seam.sides), local_edge(seam.sides)
+    cells = cell_of(seam.sides)
+    local = local_edge(seam.sides)
     on_vertices, on_edges = (
         np.array([layout.entity_dofs(dim, i) for i in range(3)], dtype=int) for dim in (0, 1)
     )

@@ -46,8 +46,11 @@ class Layout:
     """
 
     def __init__(self, space: FunctionSpace, conditions: Sequence[Essential]) -> None:
-        triangulation, bcs = join(space, conditions), dirichlet_among(conditions)
-        self.space, self.triangulation, family = space, triangulation, space.family
+        triangulation = join(space, conditions)
+        bcs = dirichlet_among(conditions)
+        self.space = space
+        self.triangulation = triangulation
+        family = space.family
         self.seam = seam_among(conditions)
         self.dofs = TiedDofs(space, self.seam)
         self.constraints = Constraints.on(triangulation.boundary, bcs)
@@ -56,7 +59,8 @@ class Layout:
         if family.at_vertices:
             self.vertex_values = VertexValues(triangulation, self.constraints, self.curves)
 
-        per_face, per_vertex = family.tangential_moments, 2 * family.at_vertices
+        per_face = family.tangential_moments
+        per_vertex = 2 * family.at_vertices
         exchanges = [triangulation.faces] * per_face + [triangulation.vertices] * per_vertex
         self.parameters = sum(exchanges, self.dofs.exchange)
         self.shape = space.dofs.size, self.parameters.size
@@ -186,7 +190,8 @@ def _signs(
 
 def tangential_parameters(layout: Layout, sides: IntArray) -> sparse.csr_array:
     """Return the matrix that gives those sides their faces' moments, counter-clockwise."""
-    signs, count = layout.triangulation.outward.ravel(), layout.tangential.shape[1]
+    signs = layout.triangulation.outward.ravel()
+    count = layout.tangential.shape[1]
     rows = count * sides[:, None] + np.arange(count)
     shape = layout.tangential.size, layout.shape[1]
     return scatter_matrix(rows, layout.tangential[sides], signs[sides, None], shape)

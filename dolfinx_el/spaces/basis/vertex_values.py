@@ -62,12 +62,14 @@ class VertexValues:
             average_at_vertices: Whether no side prevails. The result is then linear in the data.
         """
         wanted = np.sum(self._directions * limits, axis=3)
-        vectors, touched = np.zeros((self._vertices.size, 2)), self._touched
+        vectors = np.zeros((self._vertices.size, 2))
+        touched = self._touched
         for directions, inverse in self._stages_for(wanted, average_at_vertices):
             gaps = wanted - np.einsum("sepc,sec->sep", directions, vectors[self._ends])
             pulls = self._vertices.sum_at(self._ends, np.einsum("sepc,sep->sec", directions, gaps))
             vectors[touched] += np.einsum("vij,vj->vi", inverse, pulls[touched])
-        axes, parameters = self.axes[touched], np.zeros_like(vectors)
+        axes = self.axes[touched]
+        parameters = np.zeros_like(vectors)
         parameters[touched] = np.sum(axes * vectors[touched, None], 2) / np.square(axes).sum(axis=2)
         return parameters
 
@@ -77,7 +79,8 @@ class VertexValues:
         by_vectors = np.einsum(
             "vp,vpc->vc", by_parameters / np.square(self.axes).sum(axis=2), self.axes
         )
-        by_wanted, touched = np.zeros(limits.shape[:3]), self._touched
+        by_wanted = np.zeros(limits.shape[:3])
+        touched = self._touched
         for directions, inverse in reversed(stages):
             by_pulls = np.zeros_like(by_vectors)
             by_pulls[touched] = np.einsum("vij,vi->vj", inverse, by_vectors[touched])
@@ -91,7 +94,8 @@ class VertexValues:
         self, wanted: FloatArray, average_at_vertices: bool
     ) -> list[tuple[FloatArray, FloatArray]]:
         """Return least squares for the constraints that come first, and then for the rest."""
-        has_normal, crossing = self._directions[:, :, 0].any(axis=2), np.abs(wanted[:, :, 0])
+        has_normal = self._directions[:, :, 0].any(axis=2)
+        crossing = np.abs(wanted[:, :, 0])
         speed = np.linalg.norm(wanted, axis=2)
         terms = np.stack([has_normal, crossing + 1e-9 * speed], axis=2)
         count, bound = np.moveaxis(self._vertices.sum_at(self._ends, terms)[self._ends], 2, 0)
