@@ -67,7 +67,8 @@ class CellMap:
 
     def describes(self, mesh: Mesh) -> bool:
         """Return whether this rank's nodes are still where they were."""
-        if (x := mesh.geometry.x).tobytes() == self._original:  # which is far quicker to find out
+        x = mesh.geometry.x
+        if x.tobytes() == self._original:  # which is far quicker to find out
             return True
         return np.array_equal(self._x, x[:, :2])
 
@@ -240,7 +241,8 @@ class CellMap:
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
                 gaps = targets - self.points(found[:, None], cells)
-                found += (step := _solve(self.jacobians(found[:, None], cells), gaps))
+                step = _solve(self.jacobians(found[:, None], cells), gaps)
+                found += step
                 if not (np.abs(step) > 1e-9).any():
                     break
         return np.where(np.abs(step).max(axis=1)[:, None] < 1e-6, found, np.nan)

@@ -146,7 +146,8 @@ def _search(
     roots = np.empty(count - 1, dtype=np.int32)
     candidates = np.arange(size)
     if merits is not None:
-        np.maximum.at(best := np.full(count, -np.inf), labels[:size], merits)
+        best = np.full(count, -np.inf)
+        np.maximum.at(best, labels[:size], merits)
         candidates = np.flatnonzero(merits == best[labels[:size]])
     roots[labels[candidates]] = candidates
     graph.indptr[-1] += len(roots)  # which gives the extra node its links

@@ -71,7 +71,8 @@ def gaps_to_curve(
     points = triangulation.points_along(sides, parameters)
     gaps = sampler.on_sides(sides, parameters) - points
     distances = np.hypot(*gaps)
-    if len(far := concatenated(triangulation.comm, points[:, distances > lengths].T[:1])):
+    far = concatenated(triangulation.comm, points[:, distances > lengths].T[:1])
+    if len(far):
         raise ValueError(
             f"The curve moves the point ({far[0, 0]:.6g}, {far[0, 1]:.6g}) of a facet by more than "
             "its length. Name the facets that lie on the curve, as in "

@@ -185,7 +185,8 @@ def _check_curvature(path: Path, mesh: Mesh, corners: FloatArray, gaps: FloatArr
     lengths = np.linalg.norm(CellMap.from_nodes(corners).chords(), axis=2)
     noise = _SAME_BULGE * lengths + 1e-14 * np.abs(corners).max(axis=(1, 2))[:, None]
     differs = (np.linalg.norm(gaps, axis=2) > noise).any(axis=1)
-    if len(found := concatenated(mesh.comm, corners[differs][:1])):
+    found = concatenated(mesh.comm, corners[differs][:1])
+    if len(found):
         raise ValueError(
             f"The checkpoint {path} belongs to a different mesh: the cell with vertices "
             f"{found[0].tolist()} is not curved as it was. Read and curve the mesh exactly as the "

@@ -108,7 +108,8 @@ def free_streams(space: FunctionSpace, conditions: Sequence[Essential]) -> list[
     normals = np.vstack([normals, _flux_normals(triangulation, conditions)])
     sizes, directions = np.linalg.eigh(total(triangulation.comm, normals.T @ normals))
     for direction in directions.T[sizes <= 1e-14 * sizes.max()]:
-        interpolate_carrier(direction, stream := fem.Function(space), "A uniform stream")
+        stream = fem.Function(space)
+        interpolate_carrier(direction, stream, "A uniform stream")
         streams.append(stream.x.array.copy())
     return streams
 

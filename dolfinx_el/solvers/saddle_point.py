@@ -121,7 +121,8 @@ class IterativeSaddlePoint(SaddlePoint):
         if pc.getType() == "fieldsplit":
             with self._options.applied():
                 pc.setUp()
-            if (velocity := pc.getFieldSplitSubKSP()[0].getPC()).getType() == "mg":
+            velocity = pc.getFieldSplitSubKSP()[0].getPC()
+            if velocity.getType() == "mg":
                 set_coarse_level(velocity, cast(ConstrainedSubspace, self.subspaces[0]), viscous)
 
 

@@ -193,7 +193,8 @@ class Sampler:
         comm = self.triangulation.comm
         shape = (*self.shape, len(entities), count)
         x = np.zeros((2, 0, count))
-        if anywhere(comm, is_function := expression is None and callable(self.data)):
+        is_function = expression is None and callable(self.data)
+        if anywhere(comm, is_function):
             x = locate()
             if anywhere(comm, not len(entities)):
                 borrowed = concatenated(comm, x[:, :1].swapaxes(0, 1))[:1].swapaxes(0, 1)

@@ -102,8 +102,9 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         first_crossing = count + triangulation.vertices.size
         shape = count, first_crossing + streams.crossings.shape[1]
         crossed = streams.crossings[edges].tocoo()
+        kept_ones = np.flatnonzero(kept)
         parts: list[tuple[IntArray, IntArray, FloatArray | float]] = [  # rows, columns and values
-            (kept_ones := np.flatnonzero(kept), kept_ones, 1.0),
+            (kept_ones, kept_ones, 1.0),
             (fluxes, count + ends, np.array([-1.0, 1.0])),
             (fluxes[crossed.row, 0], first_crossing + crossed.col, crossed.data),
         ]

@@ -72,7 +72,8 @@ def evaluate(u: Expr, points: npt.ArrayLike, *, outside: npt.ArrayLike | None = 
     with collective(comm):
         given = np.asarray(points, dtype=float)
         given = given.reshape(0, 2) if given.shape == (0,) else given
-        _check_pairs(flat := np.atleast_2d(given), finite=outside is None)
+        flat = np.atleast_2d(given)
+        _check_pairs(flat, finite=outside is None)
         values = np.tile(_fill_value(outside, u.ufl_shape), (len(flat), 1))
     finite = np.isfinite(flat).all(axis=1)
     sums = np.zeros((len(flat), values.shape[1] + 1))

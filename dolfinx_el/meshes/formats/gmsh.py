@@ -244,7 +244,8 @@ class _File:
         while count > 0:
             (length,) = numbers.peek(*start)
             _, kinds, labels, _, rest = numbers.run(count, *start, ("int", length))
-            shape, width = _element(kind := int(kinds[0, 0]))
+            kind = int(kinds[0, 0])
+            shape, width = _element(kind)
             if length < width:
                 raise damaged(f"an element of type {kind} has too few nodes")
             count -= len(rest)

@@ -23,7 +23,8 @@ def read_med(source: Source) -> Contents:
     group gets a number below all families', because the lowest number wins in the mesh's tags.
     """
     with source.on_disk() as path, open_hdf5(path) as file:
-        if len(meshes := list(file["ENS_MAA"])) != 1:
+        meshes = list(file["ENS_MAA"])
+        if len(meshes) != 1:
             raise ValueError(f"it holds the MED meshes {meshes}. Export one of them alone.")
         mesh = file["ENS_MAA"][meshes[0]]
         dim = int(mesh.attrs["ESP"])
@@ -48,7 +49,8 @@ def read_med(source: Source) -> Contents:
         contents.blocks += block.tagged(tags, (tags != 0) | (not names))
         for number, name in enumerate(names, start=lowest - len(names)):
             members = [family for family, own in families.items() if name in own]
-            if not (chosen := np.isin(tags, members)).any():
+            chosen = np.isin(tags, members)
+            if not chosen.any():
                 continue
             if len(members) == 1 and members[0] and families[members[0]] == [name]:
                 contents.names[block.dim, members[0]] = name

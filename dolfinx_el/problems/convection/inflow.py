@@ -143,7 +143,8 @@ class Inflow:
         values = np.zeros((2, len(self._kinds), len(ref.EDGE_WEIGHTS)))
         if anywhere(triangulation.comm, selected & (self._kinds >= _BACKFLOW)):
             for kind in sorted(self._present & _DRAGGING):
-                if anywhere(triangulation.comm, some := selected & (self._kinds == kind)):
+                some = selected & (self._kinds == kind)
+                if anywhere(triangulation.comm, some):
                     drag = self._sampler(u, kind)
                     values[:, some] = -drag.on_sides(triangulation.boundary[some])
         return values

@@ -69,7 +69,8 @@ def plate_indicators(
             density = legendre_field(load, cells)
             source = density + with_degree(source, degree_of(density))
         d_dx, d_dy = calculus.gradient(deflection, degree_of(deflection) - 1)
-        gradient = calculus.gradient(curl := np.array([d_dy, -d_dx]))
+        curl = np.array([d_dy, -d_dx])
+        gradient = calculus.gradient(curl)
         # The bending moments, in axes turned by a right angle, are the stress of this velocity.
         moments = gradient - poisson_ratio * gradient.swapaxes(0, 1)
         squares += estimate.squares(curl, moments, np.ones(cells), source=source)

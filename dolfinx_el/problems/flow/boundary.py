@@ -198,7 +198,8 @@ class Boundary:
         given: list[tuple[Sampler, IntArray]] = []
         for bc, sides in self.tractions:
             if isinstance(bc, Pressure):
-                pressure = at_time(bc.value, t, name := "The pressure")
+                name = "The pressure"
+                pressure = at_time(bc.value, t, name)
                 given.append((_PressureTraction(self.triangulation, pressure, (), name), sides))
             elif bc.value is not None:
                 given.append((self.sample(bc.value, t, "The traction"), sides))
@@ -224,7 +225,8 @@ class Boundary:
         """Return whether a slip wall is curved, or is a polygon that stands for a curve."""
         triangulation = self.triangulation
         bcs = dirichlet_among(self.essential)
-        if not anywhere(triangulation.comm, slips := self.slips()):
+        slips = self.slips()
+        if not anywhere(triangulation.comm, slips):
             return False
         starts, ends = Curves.of(triangulation, bcs).tangents[slips].swapaxes(0, 1)
         turns = np.linalg.norm(ends - starts, axis=1)

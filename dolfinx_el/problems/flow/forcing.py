@@ -55,7 +55,8 @@ class Forcing:
         self.load = Load(space, quadrature_degree)
         self.vector = np.zeros(space.dofs.size)
         self.slip: SlipWork | None = None
-        if anywhere(space.mesh.comm, slips := boundary.slips()):
+        slips = boundary.slips()
+        if anywhere(space.mesh.comm, slips):
             self.slip = SlipWork(space, boundary.triangulation.boundary[slips], quadrature_degree)
         self.on_sides = np.zeros((2, len(boundary.triangulation.boundary), len(ref.EDGE_WEIGHTS)))
         self.implicit: list[tuple[Expr, ufl.Measure]] = []

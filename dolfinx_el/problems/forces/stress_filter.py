@@ -65,7 +65,8 @@ class StressFilter:
         self._extrapolation: Extrapolation | None = None
         self._interfaces: Interfaces | None = None
         self._cells: IntArray = np.zeros(0, dtype=int)  # that the filter changes
-        if anywhere(triangulation.comm, is_suspect := self.is_thin | self.is_corner):
+        is_suspect = self.is_thin | self.is_corner
+        if anywhere(triangulation.comm, is_suspect):
             near = triangulation.vertices.mark(triangulation.cell_vertices[is_suspect])
             cells = np.flatnonzero(near[triangulation.cell_vertices].any(axis=1))
             self._interfaces = Interfaces(triangulation, cells, fluid, terms)

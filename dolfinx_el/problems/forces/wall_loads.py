@@ -147,7 +147,8 @@ def _pull(flow: Solution, walls: Walls, by_means: BoolArray) -> FloatArray:
     pull = np.zeros((len(sides), len(ref.EDGE_PARAMETERS)))
     if anywhere(comm, by_means):
         pull += reactions.mean_shear(flow)[held, None]
-    if anywhere(comm, by_stress := is_stuck | ~by_means):
+    by_stress = is_stuck | ~by_means
+    if anywhere(comm, by_stress):
         traction = flow.viscous_traction(sides)
         n = triangulation.normals_along(sides)
         pull[by_stress] = ((traction[0] * n[1] - traction[1] * n[0]) / np.hypot(*n))[by_stress]

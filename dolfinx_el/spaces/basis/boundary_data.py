@@ -198,7 +198,8 @@ def boundary_curl(layout: Layout, bc: DirichletBC, value: Sampler) -> FloatArray
     selected = triangulation.select(bc.sides)
     sides = triangulation.boundary[selected]
     tangents = triangulation.tangents_along(sides)
-    tangents /= (lengths := np.hypot(*tangents))
+    lengths = np.hypot(*tangents)
+    tangents /= lengths
     normals = np.array([tangents[1], -tangents[0]])
     values = value.on_sides(sides)
     curl = normals * ((values - values[:, :1]) @ ref.EDGE_DERIVATIVE.T) / lengths

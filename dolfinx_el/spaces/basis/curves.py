@@ -44,7 +44,8 @@ class Curves(NamedTuple):
         own = _unit(triangulation.tangents_along(sides, ref.EDGE_ENDS).transpose(1, 2, 0))
         tangents = own.copy()
         for part in given:
-            if anywhere(triangulation.comm, alone := part & ~given.held):
+            alone = part & ~given.held
+            if anywhere(triangulation.comm, alone):
                 tangents[alone] = _tangents(triangulation, sides[alone], limits[alone])
         slopes = _slopes(tangents, own)
         slopes[np.abs(slopes) < _ROUND_OFF / 1e4] = 0

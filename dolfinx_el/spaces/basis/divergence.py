@@ -52,7 +52,8 @@ class Divergence:
         net, gross, error, scale = triangulation.sum_by_piece(terms, cells).T * self.closed
         explained = np.clip(error, 1e-12 * scale, _LARGEST_ERROR * scale)
         allowed = explained + _NEGLIGIBLE_IMBALANCE * gross
-        if (excess := np.abs(net) - allowed).max() > 0:
+        excess = np.abs(net) - allowed
+        if excess.max() > 0:
             raise ValueError(
                 f"The boundary data has a net inflow of {-net[excess.argmax()]:.6g} into a closed "
                 "domain, which no incompressible flow can take. Balance the flux of the given "
