@@ -29,6 +29,7 @@ class Forms(NamedTuple):
     symmetric: bool = False
     terms: bool = False
     scalar: int = 0  # its degree, if there is one
+    axisymmetric: bool = False  # around an axis that lies one side's length below the square
 
 
 class Units(NamedTuple):
@@ -115,6 +116,8 @@ class Flow:
         self.case, self._gradient, self._level, self._zero = case, gradient, level, zero
         self.period = units.length / units.speed
         self.stress = units.density * units.speed**2
+        self._lift = float(case.forms.axisymmetric)
+        self._area = units.length ** (1 + self._lift)
         self.mesh = mesh = self._create_mesh(comm)
         self.rho, self.pace = case.rho * units.density, fem.Constant(mesh, 0.0)
         self.porosity = fem.Constant(mesh, 2.0)
@@ -167,18 +170,20 @@ class Flow:
         """Return the fields at some points and the loads on each part of the boundary, unscaled."""
         length, speed, _, temperature = self.units
         points = self._bend(np.random.default_rng(0).uniform(0.05, 0.95, (30, 2)))
-        problem, parts = self.problem, self.where.values()
+        problem, parts, area = self.problem, self.where.values(), self._area
         results = {
             "u": el.evaluate(self.u, points) / speed,
             "p": el.evaluate(self.p, points) / self.stress,
-            "force": np.array([problem.force(w) for w in parts]) / (self.stress * length),
-            "torque": problem.torque(self.where["bottom"], (0, 0)) / (self.stress * length**2),
+            "force": np.array([problem.force(w) for w in parts]) / (self.stress * area),
             "gradient": problem.pressure_gradient() * length / self.stress,
         }
+        if not self.case.forms.axisymmetric:
+            torque = problem.torque(self.where["bottom"], (0, 0))
+            results["torque"] = torque / (self.stress * length**2)
         if self.T is not None:
             results["T"] = (el.evaluate(self.T, points) - self._zero) / temperature
             heat = [self.T.flux(where) for where in parts]
-            results["heat"] = np.array(heat) / (temperature * speed * length)
+            results["heat"] = np.array(heat) / (temperature * speed * area)
         return results
 
     def velocity(self, name):
@@ -208,7 +213,7 @@ class Flow:
     def _arguments(self, in_time):
         forms, bcs = self.case.forms, [*self.bcs]
         if "left" not in self.case.sides:
-            mean = 0.4 * self.units.length * self.units.speed
+            mean = 0.4 * self._area * self.units.speed
             flux = (lambda t: mean * self._pulse(t)) if in_time else mean
             seam = self._facets(0, 0.0), (self.units.length, 0)
             bcs.append(el.Periodic(*seam, flux=flux if self.case.flux else None))
@@ -222,6 +227,7 @@ class Flow:
             "element": forms.element,
             "symmetric_gradient": forms.symmetric,
             "terms": self._terms if forms.terms else None,
+            "axisymmetric": forms.axisymmetric,
         }
 
     def _pulse(self, t):
@@ -242,7 +248,7 @@ class Flow:
             return self.stress * (given + self._level + self._gradient * potential(x / length))
 
         if kind == "pressure":
-            resistance = self.case.resistance * self.stress / (self.units.speed * length)
+            resistance = self.case.resistance * self.stress / (self.units.speed * self._area)
             return (
                 el.Pressure(where, pressure, resistance)
                 if resistance
@@ -294,7 +300,7 @@ class Flow:
             self.nu = lambda x: nu * (1 + x[1] / length)
         elif self.case.forms.varying_nu:
             self.nu = self.constant(nu) * (1 + self._warmth**2 / 4)
-        cells = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[1] < 0.62 * length)
+        cells = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[1] < (0.62 + self._lift) * length)
         self._porous = ufl.dx(3, subdomain_data=dolfinx.mesh.meshtags(mesh, 2, cells, 3))
 
     def _create_mesh(self, comm):
@@ -317,11 +323,12 @@ class Flow:
 
     def _bend(self, points):
         x, y = points.T
-        return self.units.length * np.column_stack([x, y + self.case.bump * np.sin(2 * np.pi * x)])
+        y = y + self._lift + self.case.bump * np.sin(2 * np.pi * x)
+        return self.units.length * np.column_stack([x, y])
 
     def _flatten(self, points):
         x, y = points.T[:2] / self.units.length
-        return np.column_stack([x, y - self.case.bump * np.sin(2 * np.pi * x)])
+        return np.column_stack([x, y - self._lift - self.case.bump * np.sin(2 * np.pi * x)])
 
     def _facets(self, axis, value, until=1.0):
         def marker(x):

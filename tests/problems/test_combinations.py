@@ -23,9 +23,10 @@ from dolfinx_el.solvers.timestepping import stepper
 # A fault between two features shows when both are present, so each of these has nearly all.
 STRAIGHT = Forms("EL", inertia="upwind", varying_nu=True, symmetric=True, terms=True, scalar=1)
 CURVED = Forms("EQ", curved=True, inertia="rotational", varying_nu=True, terms=True, scalar=2)
+REVOLVED = CURVED._replace(inertia="upwind", axisymmetric=True)
 STOKES = Forms("E3", curved=True, symmetric=True, terms=True)
 STEADY = {STRAIGHT: (2, 12), STOKES: (3, 4, 5, 6)}
-IN_TIME = {STRAIGHT: (4, 11), CURVED: (5, 6)}
+IN_TIME = {STRAIGHT: (4, 11), CURVED: (5, 6), REVOLVED: (4, 6)}
 SMALL_AND_FAST = Units(length=2e-3, speed=30.0, density=800.0, temperature=1e-5)
 WITHOUT_PRESSURE = ("u", "T", "heat", "gradient")
 
@@ -40,7 +41,11 @@ PIPED = replace(
 
 def each(seeds):
     cases = [PIPED, *(Case.draw(forms, seed) for forms in seeds for seed in seeds[forms])]
-    return pytest.mark.parametrize("case", cases, ids=lambda c: f"{c.forms.element}-{c.seed}")
+    return pytest.mark.parametrize(
+        "case",
+        cases,
+        ids=lambda c: f"{c.forms.element}{'-revolved' * c.forms.axisymmetric}-{c.seed}",
+    )
 
 
 @pytest.fixture(autouse=True)
@@ -131,7 +136,11 @@ def test_a_run_depends_on_nothing_that_it_should_not_and_restarts(case, folder):
     flow = Flow(case).unsteady().step(3)
     el.write_checkpoint(folder / "flow", flow.problem)
     results = flow.step(2).results()
-    assert divergence_ratio(flow.u) < 1e-12
+    if case.forms.axisymmetric:  # where the velocity is a projection
+        sides = [facets for name, facets in flow.where.items() if name != "baffle"]
+        assert abs(sum(el.flux(flow.u, facets) for facets in sides)) < 1e-11
+    else:
+        assert divergence_ratio(flow.u) < 1e-12
 
     assert_same(Flow(case, MPI.COMM_SELF, SMALL_AND_FAST).unsteady().step(5), results)
     restarted = Flow(case, MPI.COMM_SELF).unsteady()

@@ -35,8 +35,8 @@ from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
 # For each order of element, the weights of the tested residuals, of the shear stress's jumps and of
 # the velocity's. Theory does not give them: they are fitted, so that the estimate is near the true
-# error of some smooth and singular flows. benchmarks/fit_estimator.py makes such a fit.
-WEIGHTS = {1: (2.0, 0.045, 2.7), 2: (4.0, 0.06, 15.0), 3: (1.0, 0.068, 37.0), 5: (1.3, 0.04, 84.0)}
+# error of some smooth and singular flows. benchmarks/fit_estimator.py makes that fit.
+WEIGHTS = {1: (8.3, 0.063, 2.5), 2: (3.2, 0.091, 6.7), 3: (1.0, 0.068, 37.0), 5: (1.3, 0.04, 84.0)}
 # The mean square of each Legendre polynomial along an edge.
 _MEAN_SQUARES = 1 / (2 * np.arange(len(ref.EDGE_WEIGHTS)) + 1)
 
