@@ -193,6 +193,20 @@ def layered_square(n, ratio, seed=0, **options):
     return build(*layered_points(n, ratio, 1, seed), seed=seed, **options)
 
 
+def crossed_layers(n, ratio, seed=0, **options):
+    """That square with each quadrilateral cut into four, at a point near its centre."""
+    points, _ = layered_points(n, ratio, 1, seed)
+    x, y = (np.unique(axis) for axis in points.T)
+    points = np.array([(a, b) for a in x for b in y])
+    lower_left = np.arange(len(points)).reshape(len(x), len(y))[:-1, :-1].reshape(-1, 1)
+    quads = lower_left + np.array([0, len(y), len(y) + 1, 1])
+    shares = np.random.default_rng(seed).uniform(0.45, 0.55, (len(quads), 2))
+    centres = (1 - shares) * points[quads[:, 0]] + shares * points[quads[:, 2]]
+    tips = len(points) + np.arange(len(quads))
+    cells = np.column_stack([quads.ravel(), np.roll(quads, -1, 1).ravel(), tips.repeat(4)])
+    return build(np.vstack([points, centres]), cells, seed=seed, **options)
+
+
 def layered_ring(n, ratio, curved, seed=0, **options):
     """The ring 1 < r < 2, with such a layer of n columns around its inner wall."""
     points, cells = layered_points(n, ratio, 2 * np.pi, seed)

@@ -13,6 +13,7 @@ from dolfinx_el.geometry.exchange import scatter_matrix
 from dolfinx_el.geometry.triangulation import Triangulation
 from dolfinx_el.parallel import concatenated, offset, total
 from dolfinx_el.problems.forces.fans import number_fans
+from dolfinx_el.problems.shape.gradient import ShapeGradient
 
 _STEP = 1e-5  # of a cell's height. It balances the differences' round-off against their truncation
 _RANK = 1e-10  # of the largest singular value: a polynomial that is smaller on a patch is left out
@@ -89,8 +90,8 @@ class Extrapolation:
         loads[self._target_dofs] = 0
         loads[self._source_dofs] += self._sum_by_source(passed)
 
-    def by_corners(self, field: FloatArray, loads: FloatArray) -> FloatArray:
-        """Return the derivative of loads · (the result) by straight cells' corners: (cells, 3, 2).
+    def differentiate(self, field: FloatArray, loads: FloatArray, gradient: ShapeGradient) -> None:
+        """Add the derivative of loads · (the result) by straight cells' corners to a gradient.
 
         It is found by central differences, in all patches at once.
         """
@@ -108,7 +109,7 @@ class Extrapolation:
         result = np.zeros((self._size, 3, 2))
         result[self.cells] = slopes[:, 0]
         result[self.sources] = self._sum_by_source(slopes[:, 1:])
-        return result
+        gradient.add_at_corners(result)
 
     def _fit(self, geometry: FloatArray) -> FloatArray:
         """Return the maps from the sources' DOFs, shape (targets, DOFs, sources, DOFs).

@@ -2,7 +2,8 @@
 
 Thin cells are projected in `Pairs`, and then take their `VertexMeans`. Two kinds of cell get their
 values by `Extrapolation` instead: a thin one whose short edge no test function crosses, and a
-corner cell of a first-order element. All other cells keep what they have.
+corner cell of a first-order element. With such an element, thin quadrilaterals that are cut into
+four are projected as two `Halves`. All other cells keep what they have.
 """
 
 from functools import cached_property
@@ -16,6 +17,7 @@ from dolfinx_el.geometry.triangulation import cell_of
 from dolfinx_el.parallel import anywhere, largest
 from dolfinx_el.problems.flow.fluid import Fluid
 from dolfinx_el.problems.flow.terms import Terms
+from dolfinx_el.problems.forces.crossed_cells import Caps, Crosses, Halves, find_centres
 from dolfinx_el.problems.forces.extrapolation import Extrapolation
 from dolfinx_el.problems.forces.interfaces import Interfaces
 from dolfinx_el.problems.forces.thin_cells import THIN, Pairs, VertexMeans, shortest_sides
@@ -54,17 +56,17 @@ class StressFilter:
         self._stress = ViscousStress(triangulation, u, fluid, terms)
         self.shortest, ratios = shortest_sides(triangulation)
         self.aspect_ratio = largest(triangulation.comm, ratios)
-        self.is_thin = ratios > THIN
+        self._is_centre = find_centres(triangulation, self.shortest, ratios) & (self._degree == 0)
+        self.is_thin = (ratios > THIN) | self._is_centre[triangulation.cell_vertices].any(axis=1)
         self.is_short = triangulation.select(self.shortest[self.is_thin])
         self._held = triangulation.boundary[subspace.constraints.held]
         held_counts = np.bincount(cell_of(self._held), minlength=triangulation.size)
         self.is_corner = (held_counts > 1) & (self._degree == 0)
 
-        self._pairs: Pairs | None = None
-        self._means: VertexMeans | None = None
-        self._extrapolation: Extrapolation | None = None
+        self._steps: list[Halves | Pairs | VertexMeans | Caps | Extrapolation] = []
         self._interfaces: Interfaces | None = None
         self._cells: IntArray = np.zeros(0, dtype=int)  # that the filter changes
+        self._inputs = self._cells  # that it reads
         is_suspect = self.is_thin | self.is_corner
         if anywhere(triangulation.comm, is_suspect):
             near = triangulation.vertices.mark(triangulation.cell_vertices[is_suspect])
@@ -109,21 +111,12 @@ class StressFilter:
         """
         if not self._interfaces:
             return
-        own = self._own.x.array
-        if self._extrapolation:
+        for index, step in reversed(list(enumerate(self._steps))):
             if gradient:
-                given = own.copy()
-                self._smooth(given)
-                gradient.add_at_corners(self._extrapolation.by_corners(given, loads))
-            self._extrapolation.apply_transposed(loads)
-        if self._means:
-            self._means.apply(loads)
-        if self._pairs:
-            if gradient:
-                factors = np.zeros(self._triangulation.size)
-                factors[self._pairs.cells] = self._pairs.by_dilation(own, loads)
-                gradient.add_dilations(factors)
-            self._pairs.apply_transposed(loads)
+                given = self._own.x.array.copy()
+                self._apply(given, index)
+                step.differentiate(given, loads, gradient)
+            step.apply_transposed(loads)
 
     def traction(self, sides: IntArray, along: FloatArray) -> FloatArray:
         """Return the filtered viscous traction along some sides, shape (2, sides, points)."""
@@ -133,8 +126,7 @@ class StressFilter:
         if not anywhere(triangulation.comm, changed):
             return traction
         sides, space = sides[changed], self._space
-        cells = np.union1d(self._cells, self._extrapolation.sources if self._extrapolation else [])
-        cells = cells.astype(np.int32)
+        cells = self._inputs.astype(np.int32)
         points, projection = self._projection
         fields = np.zeros((2, 2, self._owned))
         fields[..., space.dofmap.list[cells]] = self._stress.in_cells(points, cells) @ projection
@@ -150,16 +142,10 @@ class StressFilter:
         traction[:, changed] = tractions / np.hypot(*normals)
         return traction
 
-    def _apply(self, field: FloatArray) -> None:
-        self._smooth(field)
-        if self._extrapolation:
-            self._extrapolation.apply(field)
-
-    def _smooth(self, field: FloatArray) -> None:
-        if self._pairs:
-            self._pairs.apply(field)
-        if self._means:
-            self._means.apply(field)
+    def _apply(self, field: FloatArray, steps: int | None = None) -> None:
+        """Filter a field in place, by all steps or by the first few."""
+        for step in self._steps[:steps]:
+            step.apply(field)
 
     def _arrange(self, cuts: IntArray) -> None:
         """Decide which cells are paired and which are extrapolated, for these interfaces."""
@@ -185,20 +171,24 @@ class StressFilter:
         is_target = self.is_corner | (self.is_thin & is_blocked)
 
         self._cuts = cuts
-        self._pairs = None
-        self._means = None
-        self._extrapolation = None
-        if anywhere(triangulation.comm, is_paired):
-            self._pairs = Pairs(triangulation, self.shortest[is_paired], self._space, self._degree)
-        if self._pairs and self._degree:
-            walls = triangulation.boundary[triangulation.is_inner]
-            apart = np.append(cuts, walls)
-            self._means = VertexMeans(triangulation, self._pairs.cells, apart, self._space)
-        if anywhere(triangulation.comm, is_target):
-            self._extrapolation = Extrapolation(
-                triangulation, is_target, cuts, self._space, self._degree
-            )
-        self._cells = np.flatnonzero(is_paired | is_target)
+        comm, space, degree = triangulation.comm, self._space, self._degree
+        self._steps = []
+        if anywhere(comm, is_paired):
+            self._steps.append(Pairs(triangulation, self.shortest[is_paired], space, degree))
+        if self._steps and degree:
+            apart = np.append(cuts, triangulation.boundary[triangulation.is_inner])
+            self._steps.append(VertexMeans(triangulation, np.flatnonzero(is_paired), apart, space))
+        is_changed = is_paired | is_target
+        is_centre = self._is_centre & ~triangulation.vertices.mark(triangulation.end_vertices(cuts))
+        if anywhere(comm, is_centre):
+            crosses = Crosses(triangulation, is_centre, self.shortest, space)
+            self._steps = [Halves(crosses, areas), *self._steps, Caps(crosses, ~is_target)]
+            is_changed[crosses.cells] = True
+        self._cells = self._inputs = np.flatnonzero(is_changed)
+        if anywhere(comm, is_target):
+            extrapolation = Extrapolation(triangulation, is_target, cuts, space, degree)
+            self._steps.append(extrapolation)
+            self._inputs = np.union1d(self._cells, extrapolation.sources)
         points, weights = ref.quadrature(self._space.ufl_element().degree + 4)
         shapes = self._space.ufl_element().tabulate(0, points)[0]
         self._integrals = (triangulation.body.scales(points, self._cells) * weights) @ shapes

@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of, local_edge
+from dolfinx_el.problems.shape.gradient import ShapeGradient
 
 # The aspect ratio above which a cell is thin. Below it the projection has little to remove. The
 # excess over 4 keeps round-off from deciding on a mesh with just that ratio.
@@ -46,6 +47,7 @@ class Pairs:
     ) -> None:
         self.cells = cell_of(sides)
         self._dofs = space.dofmap.list[self.cells]
+        self._size = triangulation.size
         self._faces = triangulation.faces
         self._shared = triangulation.cell_faces.ravel()[sides]
 
@@ -80,10 +82,12 @@ class Pairs:
         changes = np.einsum("cnt,ct->cn", self._traces, on_traces)
         loads[self._dofs] = values @ self._truncation.T + changes
 
-    def by_dilation(self, field: FloatArray, loads: FloatArray) -> FloatArray:
-        """Return the derivative of loads · (the projected field) by each cell's log of its area."""
+    def differentiate(self, field: FloatArray, loads: FloatArray, gradient: ShapeGradient) -> None:
+        """Add the derivative of loads · (the projected field) by the geometry to a gradient."""
         on_traces = self._over_pair(np.einsum("ctn,cn->ct", self._lifts, loads[self._dofs]))
-        return -np.sum(self._shares * self._gaps(field[self._dofs]) * on_traces, axis=1)
+        factors = np.zeros(self._size)
+        factors[self.cells] = -np.sum(self._shares * self._gaps(field[self._dofs]) * on_traces, 1)
+        gradient.add_dilations(factors)
 
     def _gaps(self, values: FloatArray) -> FloatArray:
         """Return the pair's mean trace less each cell's own, shape (cells, points)."""
@@ -95,7 +99,7 @@ class Pairs:
 
 
 class VertexMeans:
-    """Gives some cells their mean value at each vertex. The map is its own transpose.
+    """Gives some cells their mean value at each vertex.
 
     Between pairs, an error of the element's own order is left, which alternates in sign.
 
@@ -124,3 +128,8 @@ class VertexMeans:
         """Average a field's DOFs in place."""
         sums = self._exchange.sum_at(self._vertices, field[self._dofs])
         field[self._dofs] = sums[self._vertices] / self._counts
+
+    apply_transposed = apply
+
+    def differentiate(self, field: FloatArray, loads: FloatArray, gradient: ShapeGradient) -> None:
+        """Add nothing, since the means do not depend on the geometry."""

@@ -27,6 +27,7 @@ import dolfinx_el as el
 
 ALONG = np.linspace(0.001, 0.999, 101)
 FLOOR = np.array([ALONG, 0 * ALONG])
+LAYERS = pytest.mark.parametrize("layers", [meshes.layered_square, meshes.crossed_layers])
 
 
 class OverFloor:
@@ -99,6 +100,23 @@ def test_a_boundary_layer_is_about_as_accurate_as_well_shaped_cells(element):
         for r in (1, 30, 1000)
     )
     assert np.all(np.array(layered) < 3 * plain)
+
+
+@pytest.mark.parametrize("element", ["EL", "sBDFM", "MTW", "GN", "ZZZ"])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_layer_of_crossed_cells_is_about_as_accurate_as_well_shaped_ones(element, seed):
+    plain, *layered = (
+        errors_over_floor(meshes.crossed_layers(8, ratio, seed), element) for ratio in (1, 30, 1000)
+    )
+    assert np.all(np.array(layered) < 3 * plain)
+
+
+def test_a_stretched_rectangle_has_as_good_a_pressure_with_four_triangles_as_with_two():
+    errors = []
+    for diagonal in dolfinx.mesh.DiagonalType.right, dolfinx.mesh.DiagonalType.crossed:
+        mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 240, diagonal=diagonal)
+        errors.append(worst(OverFloor.solve(mesh, "EL")[1], OverFloor.p))
+    assert errors[1] < 1.5 * errors[0]
 
 
 @pytest.mark.parametrize(("element", "order"), [("EL", 1), ("EQ", 2)])
@@ -195,11 +213,10 @@ def test_forces_on_the_parts_of_a_layered_wall_balance_the_load(element):
 
 @pytest.mark.parametrize("element", ["EL", "EQ"])
 @pytest.mark.parametrize("partition", ["scattered", "idle first rank", "idle last rank"])
-def test_a_layer_does_not_depend_on_the_partition(element, partition):
+@LAYERS
+def test_a_layer_does_not_depend_on_the_partition(layers, element, partition):
     owners = None, meshes.PARTITIONS[partition]
-    one, other = (
-        errors_over_floor(meshes.layered_square(4, 50, owners=o), element) for o in owners
-    )
+    one, other = (errors_over_floor(layers(4, 50, owners=o), element) for o in owners)
     assert one == pytest.approx(other, rel=1e-6)
 
 
@@ -228,8 +245,9 @@ def stepped(axis, place, height):
 
 @INTERFACES
 @pytest.mark.parametrize("element", ["EL", "EQ"])
-def test_the_jump_at_a_change_of_viscosity_stays_sharp(element, axis, place):
-    mesh = meshes.layered_square(4, 100)
+@LAYERS
+def test_the_jump_at_a_change_of_viscosity_stays_sharp(layers, element, axis, place):
+    mesh = layers(4, 100)
     bcs = [el.Velocity(everywhere, lambda x: (x[0], -x[1]))]
     problem = el.StokesProblem(mesh, bcs=bcs, element=element, symmetric_gradient=True)
     assert worst(problem.solve()[1], lambda x: 0) < 1e-7

@@ -86,8 +86,11 @@ def test_closed_domain_with_corner_cells(element):
 
 @both_elements
 @pytest.mark.parametrize("partition", ["strips", "scattered"])
-def test_goal_in_the_pressure_of_thin_cells(element, partition):
-    mesh = meshes.layered_square(4, 12, owners=meshes.PARTITIONS[partition])
+@pytest.mark.parametrize(
+    ("layers", "ratio"), [(meshes.layered_square, 12), (meshes.crossed_layers, 13)]
+)
+def test_goal_in_the_pressure_of_thin_cells(layers, ratio, element, partition):
+    mesh = layers(4, ratio, owners=meshes.PARTITIONS[partition])
     check(mesh, smooth_stokes(mesh, element=element), step=1e-5)
 
 
