@@ -13,6 +13,7 @@ from mpi4py import MPI
 import basix
 import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
@@ -47,6 +48,14 @@ class Slab:
     def scales(self, points: FloatArray, cells: IntArray | slice = slice(None)) -> FloatArray:
         """Return |det J| times the depth at reference points, shape (cells, points or 1)."""
         return self._map.scales(points, cells)
+
+    def integrals(
+        self, space: fem.FunctionSpace, cells: IntArray | slice = slice(None)
+    ) -> FloatArray:
+        """Return the integrals of a scalar space's shape functions, shape (cells, DOFs)."""
+        element = space.ufl_element()
+        points, weights = ref.quadrature(element.degree + 4)
+        return (self.scales(points, cells) * weights) @ element.tabulate(0, points)[0]
 
     @property
     def volumes(self) -> FloatArray:

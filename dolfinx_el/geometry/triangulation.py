@@ -23,6 +23,9 @@ from dolfinx_el.geometry.forest import Forest
 from dolfinx_el.geometry.seam import Seam
 from dolfinx_el.parallel import anywhere, collective, total
 
+# The aspect ratio above which a cell is thin, and needs care. The excess over 4 keeps round-off
+# from deciding on a mesh with just that ratio.
+THIN = 4.0001
 _LEAST_SCALE = 1e-3  # of det J in a curved cell, over that of the straight one
 # Each reference edge's two vertices, in its own direction and against it.
 _ENDS = np.array([[ref.EDGE_START, ref.EDGE_END], [ref.EDGE_END, ref.EDGE_START]]).transpose(
@@ -57,6 +60,10 @@ class Triangulation:
         body: What the mesh stands for in space.
         size: The number of owned cells.
         areas: The area of each.
+        is_affine: Whether the velocities are polynomials, so that a quadrature rule can be exact.
+        shortest: Each cell's shortest side.
+        aspect_ratios: Each cell's longest side over its shortest.
+        short_sides: The shortest sides of the thin cells.
         cell_vertices: Local vertex indices, shape (cells, 3).
         cell_edges: Local edge indices, shape (cells, 3). Edge i lies opposite vertex i.
         directions: +1 where a side runs as on the reference cell, else −1, shape (cells, 3).
@@ -89,6 +96,13 @@ class Triangulation:
             self._refuse_cells(tangled, fault, "Refine the mesh along the curve")
         self.areas = self.map.areas
         self.body = (BodyOfRevolution if axisymmetric else Slab)(mesh, self.map)
+        self.is_affine = not (self.map.is_quadratic or axisymmetric)
+
+        chords = self.map.chords()
+        squares = chords[..., 0] ** 2 + chords[..., 1] ** 2
+        self.shortest: IntArray = 3 * np.arange(self.size) + squares.argmin(axis=1)
+        self.aspect_ratios: FloatArray = np.sqrt(squares.max(axis=1) / squares.min(axis=1))
+        self.short_sides: IntArray = self.shortest[self.aspect_ratios > THIN]
 
         reflected = topology.get_cell_permutation_info()[: self.size, None] >> np.arange(3) & 1
         self.directions = 1 - 2 * reflected.astype(np.int8)

@@ -40,6 +40,8 @@ _SLACK = 1e-14  # on the diagonal, since constant pressures and V1's constraints
 def inf_sup(mesh: Mesh, element: str = "EL") -> tuple[float, float]:
     """Return the smallest and largest sup (div v, q) / (‖∇v‖ ‖q‖), over the q that div reaches.
 
+    The velocities are the paper's, without the stacks of thin cells. Those could only raise both.
+
     Args:
         mesh: A planar mesh of triangles. Its whole boundary is a no-slip wall.
         element: Any velocity element, or the paper's unstable space "V1".
@@ -67,7 +69,7 @@ class _SchurComplement:
         V = functionspace(mesh, family.name)
         collect_and_watch(self, mesh)
         walls = V.triangulation().boundary
-        velocities = ConstrainedSubspace(V, [DirichletBC((0.0, 0.0), walls, V)])
+        velocities = ConstrainedSubspace(V, [DirichletBC((0.0, 0.0), walls, V)], stacks=False)
         legendre = basix.ufl.element(
             "DG", "triangle", family.pressure_degree, basix.LagrangeVariant.legendre
         )

@@ -64,7 +64,9 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         self.triangulation.require_unmoved()
         fluxes = self.outflows.uniform_fluxes() if self.outflows else 0.0
         bcs = dirichlet_among(self.bcs)
-        parameters = boundary_parameters(self.layout, bcs, self.divergence, fluxes=fluxes)
+        parameters = boundary_parameters(
+            self.layout, bcs, self.ramps, self.divergence, fluxes=fluxes
+        )
         self._data = parameters[self._given]
         if self.outflows:
             self._outflow_data = parameters[self.layout.normal[self.outflows.sides, 0]]

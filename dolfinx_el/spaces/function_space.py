@@ -11,8 +11,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_el.arrays import FloatArray, IntArray
+from dolfinx_el.elements import reference as ref
 from dolfinx_el.elements.families import FAMILIES, Family, find_family
 from dolfinx_el.elements.revolved import revolved
+from dolfinx_el.geometry.cell_map import apply
 from dolfinx_el.geometry.exchange import Exchange
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of, check_kind, local_edge
 from dolfinx_el.parallel import anywhere
@@ -68,6 +70,21 @@ class FunctionSpace(fem.FunctionSpace):
     def edge_dofs(self, sides: IntArray) -> IntArray:
         """Return the local DOFs on the sides' edges, shape (sides, DOFs on an edge)."""
         return self.cell_dofs[cell_of(sides)[:, None], self.family.local_dofs(1)[local_edge(sides)]]
+
+    def on_sides(
+        self,
+        u: FloatArray,
+        triangulation: Triangulation,
+        sides: IntArray,
+        along: FloatArray = ref.EDGE_PARAMETERS,
+    ) -> FloatArray:
+        """Return a velocity times the depth along some sides, from its DOFs: (2, sides, points)."""
+        cells = cell_of(sides)
+        points = triangulation.reference_points(sides, along)
+        dofs = u[self.cell_dofs[cells]] * self.signs[cells]
+        shapes = self.family.velocities(points.reshape(-1, 2))
+        shapes = shapes.reshape(2, len(sides), len(along), dofs.shape[1])
+        return apply(triangulation.map.piola(points, cells), (shapes @ dofs[..., None])[..., 0])
 
     @cached_property
     def pressures(self) -> fem.FunctionSpace:

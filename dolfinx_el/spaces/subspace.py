@@ -17,6 +17,7 @@ from dolfinx_el.spaces.basis.boundary_data import boundary_parameters
 from dolfinx_el.spaces.basis.condensed import condensed
 from dolfinx_el.spaces.basis.divergence import Divergence
 from dolfinx_el.spaces.basis.nodal import nodal
+from dolfinx_el.spaces.basis.ramps import Ramps, find_ramps
 from dolfinx_el.spaces.basis.tied_dofs import TiedDofs
 from dolfinx_el.spaces.basis.transformation import Layout, Transformation
 from dolfinx_el.spaces.function_space import FunctionSpace
@@ -101,6 +102,7 @@ class ConstrainedSubspace(Subspace):
         space: The space.
         bcs: Its conditions.
         like: A subspace with the same conditions, whose transformation is to be reused.
+        stacks: Whether to widen a first-order space in thin cells, so that it does not lock.
     """
 
     def __init__(
@@ -108,13 +110,15 @@ class ConstrainedSubspace(Subspace):
         space: FunctionSpace,
         bcs: Sequence[Essential],
         like: "ConstrainedSubspace | None" = None,
+        stacks: bool = True,
     ) -> None:
         super().__init__(space, bcs)
-        self.layout: Layout = like.layout if like else Layout(space, bcs)
+        self.layout: Layout = like.layout if like else Layout(space, bcs, stacks)
         self.triangulation = self.layout.triangulation
         self.dofs = self.layout.dofs
         self.constraints = self.layout.constraints
         self.transformation: Transformation = like.transformation if like else self._transform()
+        self.ramps: Ramps | None = like.ramps if like else find_ramps(self.layout)
         self.used_dofs = self.transformation.used_dofs
         self._given = np.flatnonzero(self.layout.given)
         self._data = np.zeros(len(self._given))
@@ -157,7 +161,8 @@ class ConstrainedSubspace(Subspace):
 
     def _read(self, divergence: Divergence | None) -> FloatArray:
         self.triangulation.require_unmoved()
-        return boundary_parameters(self.layout, dirichlet_among(self.bcs), divergence)[self._given]
+        bcs = dirichlet_among(self.bcs)
+        return boundary_parameters(self.layout, bcs, self.ramps, divergence)[self._given]
 
     def constrained(self, values: FloatArray, data: FloatArray | None = None) -> FloatArray:
         """Return what `impose_constraints` makes of DOFs whose ghosts are up to date.

@@ -178,9 +178,9 @@ def layers(first, last, growth=1.6):
     return np.append(levels[:-1], np.linspace(levels[-1], 1, int((1 - levels[-1]) / last) + 2))
 
 
-def layered_points(n, ratio, length, seed):
+def layered_points(n, ratio, length, seed, levels=None):
     """Points and cells of n uneven columns over [0, 1]², with a line at each quarter."""
-    y = layers(length / n / ratio, length / n)
+    y = layers(length / n / ratio, length / n) if levels is None else levels
     x = np.arange(n + 1) + np.random.default_rng(seed).uniform(-0.2, 0.2, n + 1)
     x[:: n // 4] = np.arange(0, n + 1, n // 4)
     points, cells = grid(n, len(y) - 1, (n, len(y) - 1), seed=seed, jitter=0)
@@ -188,9 +188,9 @@ def layered_points(n, ratio, length, seed):
     return np.column_stack([x[i] / n, y[j]]), cells
 
 
-def layered_square(n, ratio, seed=0, **options):
+def layered_square(n, ratio, seed=0, levels=None, **options):
     """The unit square, with a boundary layer on its floor whose first cells have about a ratio."""
-    return build(*layered_points(n, ratio, 1, seed), seed=seed, **options)
+    return build(*layered_points(n, ratio, 1, seed, levels), seed=seed, **options)
 
 
 def crossed_layers(n, ratio, seed=0, **options):
@@ -207,9 +207,9 @@ def crossed_layers(n, ratio, seed=0, **options):
     return build(np.vstack([points, centres]), cells, seed=seed, **options)
 
 
-def layered_ring(n, ratio, curved, seed=0, **options):
+def layered_ring(n, ratio, curved, seed=0, levels=None, **options):
     """The ring 1 < r < 2, with such a layer of n columns around its inner wall."""
-    points, cells = layered_points(n, ratio, 2 * np.pi, seed)
+    points, cells = layered_points(n, ratio, 2 * np.pi, seed, levels)
     cells %= len(points) // (n + 1) * n
     z = (1 + points[:, 1]) * np.exp(2j * np.pi * points[:, 0])
 

@@ -44,4 +44,5 @@ def upwind_flux(
     x = cell_map.points(sides.reference.reshape(-1, 2))
     depths = triangulation.body.depths(x).reshape(weights.shape)
     np.divide(weights, depths**2, out=weights, where=weights > 0)
-    return JumpPenalty(tangential, Trace.outflow(space, sides), a and a * weights, b * weights)
+    crossing = a * weights if a else 0.0  # which spares an array
+    return JumpPenalty(tangential, Trace.outflow(space, sides), crossing, b * weights)

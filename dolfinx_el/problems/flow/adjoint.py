@@ -8,7 +8,6 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray
-from dolfinx_el.elements import reference as ref
 from dolfinx_el.parallel import anywhere
 from dolfinx_el.problems.flow.solution import Solution
 from dolfinx_el.solvers.equations.equations import Equations
@@ -91,9 +90,7 @@ def remove_level(flow: Solution, by_pressure: FloatArray) -> FloatArray:
     """
     subspace, triangulation = flow.subspace, flow.subspace.triangulation
     in_cells = flow.p.function_space.dofmap.list[: triangulation.size]
-    points, weights = ref.quadrature(flow.p.ufl_element().degree + 4)
-    shapes = flow.p.ufl_element().tabulate(0, points)[0]
-    integrals = (triangulation.body.scales(points) * weights) @ shapes
+    integrals = triangulation.body.integrals(flow.p.function_space)
     sums = triangulation.sum_by_piece(by_pressure[in_cells].sum(axis=1))
     volumes = triangulation.sum_by_piece(triangulation.body.volumes)
     levels = subspace.divergence.closed * sums / volumes

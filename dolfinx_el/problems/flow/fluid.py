@@ -97,7 +97,7 @@ class Fluid:
         self.degree = 2 * space.family.element.embedded_superdegree + 2 * body.is_revolved
         # No rule is exact on curved cells or with 1 / r, and UFL would choose one by the other
         # terms of each form. The forces would then come from another equation than was solved.
-        is_exact = not (self._triangulation.map.is_quadratic or body.is_revolved)
+        is_exact = self._triangulation.is_affine
         self.degree = self.degree if is_exact else max(self.degree, convection_degree)
         self.dx = ufl.dx if is_exact else ufl.dx(degree=self.degree)
         self._profile_values: np.ndarray | None = None  # shape (owned cells, points)

@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.problems.flow.momentum import Momentum
+from dolfinx_el.problems.flow.steep_data import require_gentle_data
 from dolfinx_el.problems.flow.time_dependence import at_time
 from dolfinx_el.problems.forces import round_off
 from dolfinx_el.problems.forces.reactions import Reactions
@@ -67,7 +68,8 @@ class Solution:
 
     Raises:
         RuntimeError: If round-off has spoilt the pressure.
-        ValueError: If the load would spin up a fluid that nothing holds.
+        ValueError: If the load would spin up a fluid that nothing holds, or the boundary data
+            is too steep for thin cells.
     """
 
     def __init__(self, shared: Postprocessing, residual: FloatArray, pressure: FloatArray) -> None:
@@ -83,6 +85,7 @@ class Solution:
         self.convection = momentum.convection
         self.terms = momentum.terms
         self.filter = shared.filter
+        require_gentle_data(self.subspace, self.u)
         self._residual = self.subspace.assemble(residual)
         self.p = shared.p
         self.p.x.array[:] = pressure
@@ -136,10 +139,11 @@ class Solution:
         or in an inflow.
         """
         triangulation = self.boundary.triangulation
+        if self.fluid.symmetric_gradient:
+            return np.zeros((len(triangulation.boundary), len(ref.EDGE_WEIGHTS)))
         viscosity = Sampler(triangulation, self.fluid.dynamic_viscosity(), (), "ρν")
         shear = -self._shared.turning.on_sides(triangulation.boundary)
-        is_omitted = self.reactions.held & (not self.fluid.symmetric_gradient)
-        return viscosity.on_sides(triangulation.boundary) * shear * is_omitted[:, None]
+        return viscosity.on_sides(triangulation.boundary) * shear * self.reactions.held[:, None]
 
     def _flow_rate_pressures(self) -> FloatArray:
         """Return the pressure on each side of the subspace's `outflows`."""

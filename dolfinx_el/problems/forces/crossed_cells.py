@@ -8,22 +8,15 @@ stand for the two `Halves` of the quadrilateral while they are projected, and th
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
-from dolfinx_el.geometry.triangulation import Triangulation
-from dolfinx_el.problems.forces.thin_cells import THIN
+from dolfinx_el.arrays import BoolArray, FloatArray
+from dolfinx_el.geometry.triangulation import THIN, Triangulation
 from dolfinx_el.problems.shape.gradient import ShapeGradient
 
 
-def find_centres(triangulation: Triangulation, shortest: IntArray, ratios: FloatArray) -> BoolArray:
-    """Return which vertices are the centre of such a quadrilateral, whose needles are half as long.
-
-    Args:
-        triangulation: The mesh.
-        shortest: Each cell's shortest side.
-        ratios: Each cell's aspect ratio.
-    """
+def find_centres(triangulation: Triangulation) -> BoolArray:
+    """Return which vertices are such a quadrilateral's centre. Its needles are half as long."""
     vertices, corners = triangulation.vertices, triangulation.cell_vertices
-    tips = corners.ravel()[shortest[ratios > THIN / 2]]
+    tips = corners.ravel()[triangulation.shortest[triangulation.aspect_ratios > THIN / 2]]
     is_on_boundary = vertices.mark(triangulation.end_vertices(triangulation.boundary))
     return (vertices.sum_at(corners) == 4) & (vertices.sum_at(tips) == 2) & ~is_on_boundary
 
@@ -34,7 +27,6 @@ class Crosses:
     Args:
         triangulation: The mesh.
         is_centre: Which vertices those are.
-        shortest: Each cell's shortest side.
         space: The discontinuous space of the fields.
 
     Attributes:
@@ -44,17 +36,13 @@ class Crosses:
     """
 
     def __init__(
-        self,
-        triangulation: Triangulation,
-        is_centre: BoolArray,
-        shortest: IntArray,
-        space: fem.FunctionSpace,
+        self, triangulation: Triangulation, is_centre: BoolArray, space: fem.FunctionSpace
     ) -> None:
         corners = triangulation.cell_vertices
         self.cells = np.flatnonzero(is_centre[corners].any(axis=1))
         self._centres = corners[self.cells, is_centre[corners[self.cells]].argmax(axis=1)]
         self._vertices = triangulation.vertices
-        self.is_needle = corners.ravel()[shortest[self.cells]] == self._centres
+        self.is_needle = corners.ravel()[triangulation.shortest[self.cells]] == self._centres
         self.dofs = space.dofmap.list[self.cells]
 
     def total(self, values: FloatArray) -> FloatArray:

@@ -8,6 +8,7 @@ picks out their torque.
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,26 +16,27 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.geometry.cell_map import apply
-from dolfinx_el.geometry.triangulation import Triangulation, cell_of
+from dolfinx_el.geometry.triangulation import cell_of
 from dolfinx_el.parallel import anywhere, largest
 from dolfinx_el.problems.forces.stress_filter import StressFilter
 from dolfinx_el.problems.forces.taper import Taper
+from dolfinx_el.problems.forces.wall_splines import WallSplines, bernstein
 from dolfinx_el.spaces.basis.boundary_data import boundary_parameters
 from dolfinx_el.spaces.data import Data, Sampler
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
-from dolfinx_el.spaces.function_space import FunctionSpace
 from dolfinx_el.spaces.joined import Essential, dirichlet_among
 from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
 TRANSLATIONS = (1.0, 0.0), (0.0, 1.0)
 _MOST_KEPT = 8  # sets of facets whose test functions are kept, since a run asks at every step
 _ROUND_OFF = 1e-11  # of a motion's speed
+_AT_REST = 1e-9  # of the flow's largest DOF: a side with a smaller ∫ u·t does not slide
 
 
 class Flow(Protocol):
     """What reactions read of a `Solution`."""
 
+    u: fem.Function
     p: fem.Function
 
     def reaction(self) -> FloatArray:
@@ -74,6 +76,8 @@ class Reactions:
 
     Attributes:
         held: Which boundary sides have their whole velocity given. The axis has not.
+        is_stuck: Which of them no test function slides without a large gradient or slip elsewhere.
+        in_layer: Which of the others belong to thin cells, on an outer wall.
     """
 
     def __init__(
@@ -85,11 +89,7 @@ class Reactions:
         self._bcs = dirichlet_among(conditions)
         self._is_thin = stress_filter.is_thin
         self._space = space = self._bcs[0].function_space
-        # A family with both kinds of basis solves in the condensed one, and is tested in the nodal.
-        has_both = space.family.nodal and space.family.condensable
-        self._tests = tests = ConstrainedSubspace(
-            space, conditions, None if has_both else solved_in
-        )
+        self._tests = tests = ConstrainedSubspace(space, conditions, solved_in)
         self._pressure: Sampler | None = None  # of all the flow's solutions, which is compiled once
         self._recent: deque[_Tests] = deque(maxlen=_MOST_KEPT)
         is_surface = ~tests.triangulation.select(tests.triangulation.body.axis)
@@ -98,8 +98,11 @@ class Reactions:
         self._in_corner = held & (np.bincount(cells, held)[cells] > 1) & space.family.condensable
         may_depart = tests.constraints.normal & is_surface & (tests.layout.curves.bends == 0)
         is_short = held & stress_filter.is_short
-        is_gentle = is_short if space.family.at_vertices else stress_filter.is_thin[cells]
-        self._taper = Taper(tests.triangulation, may_depart, is_gentle, is_short)
+        self.is_stuck = is_short | (held & stress_filter.is_corner[cells])
+        is_thin, has_values = stress_filter.is_thin[cells], space.family.at_vertices
+        self.in_layer = held & is_thin & ~self.is_stuck & ~tests.triangulation.is_inner
+        is_gentle = is_short | self.in_layer if has_values else is_thin
+        self._taper = Taper(tests.triangulation, may_depart, is_gentle, is_short, has_values)
         self._departs = (
             self._in_corner | self._taper.is_tapered | (may_depart & space.family.at_vertices)
         )
@@ -148,7 +151,8 @@ class Reactions:
         """Return that pull at the ends of each boundary side, shape (sides, 2).
 
         It is the residual on a vertex's hat function times the wall's mean tangent there, on which
-        a uniform pressure does no work. It has a meaning only between two sides of an outer wall.
+        a uniform pressure does no work. It has a meaning only between two sides of an outer wall,
+        and with a first-order element.
         """
         tests = self._tests
         triangulation = self._tests.triangulation
@@ -167,12 +171,36 @@ class Reactions:
 
         forces = ref.clockwise(work_on(layout.normal)) + work_on(layout.tangential)
         forces = vertices.sum_at(ends, forces)[ends]
-        if layout.vertex_values:
-            forces += self._at_ends(tested)
         outward = triangulation.outward.ravel()[sides, None, None]
         along = vertices.sum_at(ends, outward * moments[:, 0])[ends]
         squares = np.square(along).sum(axis=2)
         return -np.sum(forces * along, axis=2) / np.where(squares > 0, squares, 1)
+
+    def shear_in_layers(self, flow: Flow) -> tuple[BoolArray, FloatArray]:
+        """Return which boundary sides take that pull from `WallSplines`, and it at their points.
+
+        With vertex values, those are the sides `in_layer` of a wall whose layer bends or slides
+        anywhere. On other walls the computed stress or the means are at least as accurate.
+        """
+        tests, in_layer = self._tests, self.in_layer & self._space.family.at_vertices
+        if anywhere(tests.comm, in_layer):
+            triangulation, u = tests.triangulation, flow.u.x.array
+            sides = triangulation.boundary
+            along = np.append(ref.EDGE_ENDS, ref.EDGE_PARAMETERS)
+            velocities = self._space.on_sides(u, triangulation, sides, along)
+            pulls = np.sum(velocities * triangulation.tangents_along(sides, along), axis=0)
+            speeds = np.abs(pulls[:, :2]).sum(axis=1) + np.abs(pulls[:, 2:] @ ref.EDGE_WEIGHTS)
+            slides = speeds > _AT_REST * largest(tests.comm, u)
+            in_layer = in_layer & self._splines.spread(in_layer & (self._splines.is_bent | slides))
+        if not anywhere(tests.comm, in_layer):
+            return in_layer, np.zeros((len(in_layer), len(ref.EDGE_PARAMETERS)))
+        tested = tests.test(flow.reaction())
+        return in_layer, self._splines.shear(tested, self._at_ends(tested))
+
+    @cached_property
+    def _splines(self) -> WallSplines:
+        is_outer = ~self._tests.triangulation.is_inner
+        return WallSplines(self._tests.layout, self.held & ~self.is_stuck & is_outer)
 
     def _at_ends(self, tested: FloatArray) -> FloatArray:
         """Return the residual on the vertex values at the boundary sides' ends: (sides, 2, 2)."""
@@ -190,6 +218,9 @@ class Reactions:
         values = self._in_frames(flow.viscous_traction(sides)) / np.hypot(
             *triangulation.tangents_along(sides)
         )
+        by_splines, shear = self.shear_in_layers(flow)
+        pulls = shear * triangulation.outward.ravel()[triangulation.boundary, None]
+        values[1, by_splines[self._departs]] = -pulls[by_splines & self._departs]
         self._pressure = self._pressure or self._sampler(flow.p, ())
         values[0] -= self._pressure.on_sides(sides)
         return values @ self._moments.T / (2 * np.arange(len(self._moments)) + 1)
@@ -229,8 +260,8 @@ class Reactions:
         along = np.append(ref.EDGE_ENDS, ref.EDGE_PARAMETERS)
         meant = self._sampler(motion, (2,)).on_sides(self._sides, along)
         meant = meant * self._tests.triangulation.depths_along(self._sides, along)
-        actual = _on_sides(self._space, v, self._tests.triangulation, self._sides, along)
-        tapered = meant * (weights[self._departs] @ [1 - along, along])
+        actual = self._space.on_sides(v, self._tests.triangulation, self._sides, along)
+        tapered = meant * (weights[self._departs] @ bernstein(along))
         gaps = self._in_frames(actual - tapered, along)
         departure = gaps[..., 2:] @ self._moments.T
         highest = len(self._moments) - 1
@@ -251,10 +282,12 @@ class Reactions:
         """
         tests, boundary = self._tests, self._tests.triangulation.boundary
         bcs = [replace(bc, value=motion) for bc in self._bcs]
-        inside = self._inside(weights, motion)
-        weights = weights @ [1 - ref.EDGE_PARAMETERS, ref.EDGE_PARAMETERS]
+        inside = self._inside(weights[:, ::2], motion)
+        weights = weights @ bernstein(ref.EDGE_PARAMETERS)
         # With the mean at the vertices, the forces on the parts add up to that on the whole.
-        data = boundary_parameters(tests.layout, bcs, average_at_vertices=True, weights=weights)
+        data = boundary_parameters(
+            tests.layout, bcs, None, average_at_vertices=True, weights=weights
+        )
         v = tests.constrained(inside, data)
         if anywhere(tests.comm, self._in_corner):
             cells = np.unique(cell_of(boundary[self._in_corner]))
@@ -292,19 +325,3 @@ class Reactions:
 
     def _sampler(self, data: Data, shape: tuple[int, ...]) -> Sampler:
         return Sampler(self._tests.triangulation, data, shape, "The stress on the boundary")
-
-
-def _on_sides(
-    space: FunctionSpace,
-    u: FloatArray,
-    triangulation: Triangulation,
-    sides: IntArray,
-    along: FloatArray,
-) -> FloatArray:
-    """Return a velocity times the depth at parameters along the sides, without compiling."""
-    cells = cell_of(sides)
-    points = triangulation.reference_points(sides, along)
-    dofs = u[space.cell_dofs[cells]] * space.signs[cells]
-    shapes = space.family.velocities(points.reshape(-1, 2))
-    shapes = shapes.reshape(2, len(sides), len(along), dofs.shape[1])
-    return apply(triangulation.map.piola(points, cells), (shapes @ dofs[..., None])[..., 0])

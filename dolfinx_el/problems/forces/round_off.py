@@ -48,7 +48,7 @@ def require_above_noise(flow: Flow, result: str, limit: float) -> None:
     sides = np.arange(3 * triangulation.size)
     fluxes = subspace.layout.normal[:, 0]
     is_used = flow.filter.is_thin[cell_of(sides)] & subspace.transformation.free[fluxes]
-    is_used[flow.filter.shortest] = False
+    is_used[triangulation.shortest] = False
     noise = largest(comm, subspace.test(flow.reaction())[fluxes[is_used]])
 
     depth = total(comm, triangulation.body.volumes.sum()) / triangulation.area

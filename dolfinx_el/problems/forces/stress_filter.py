@@ -13,14 +13,14 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
-from dolfinx_el.geometry.triangulation import cell_of
+from dolfinx_el.geometry.triangulation import THIN, cell_of
 from dolfinx_el.parallel import anywhere, largest
 from dolfinx_el.problems.flow.fluid import Fluid
 from dolfinx_el.problems.flow.terms import Terms
 from dolfinx_el.problems.forces.crossed_cells import Caps, Crosses, Halves, find_centres
 from dolfinx_el.problems.forces.extrapolation import Extrapolation
 from dolfinx_el.problems.forces.interfaces import Interfaces
-from dolfinx_el.problems.forces.thin_cells import THIN, Pairs, VertexMeans, shortest_sides
+from dolfinx_el.problems.forces.thin_cells import Pairs, VertexMeans
 from dolfinx_el.problems.forces.viscous_stress import ViscousStress
 from dolfinx_el.problems.shape.gradient import ShapeGradient
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
@@ -39,7 +39,6 @@ class StressFilter:
         terms: The user's terms, if any.
 
     Attributes:
-        shortest: Each cell's shortest side.
         aspect_ratio: The largest of any cell.
         is_thin: Which cells are thin.
         is_corner: Which are corner cells of a first-order element.
@@ -54,11 +53,13 @@ class StressFilter:
         self._degree = subspace.space.family.order - 1
         self._is_closed = subspace.divergence.closed
         self._stress = ViscousStress(triangulation, u, fluid, terms)
-        self.shortest, ratios = shortest_sides(triangulation)
+        ratios = triangulation.aspect_ratios
         self.aspect_ratio = largest(triangulation.comm, ratios)
-        self._is_centre = find_centres(triangulation, self.shortest, ratios) & (self._degree == 0)
+        self._is_centre = np.zeros(triangulation.vertices.size, dtype=bool)
+        if self._degree == 0:
+            self._is_centre = find_centres(triangulation)
         self.is_thin = (ratios > THIN) | self._is_centre[triangulation.cell_vertices].any(axis=1)
-        self.is_short = triangulation.select(self.shortest[self.is_thin])
+        self.is_short = triangulation.select(triangulation.shortest[self.is_thin])
         self._held = triangulation.boundary[subspace.constraints.held]
         held_counts = np.bincount(cell_of(self._held), minlength=triangulation.size)
         self.is_corner = (held_counts > 1) & (self._degree == 0)
@@ -151,7 +152,7 @@ class StressFilter:
         """Decide which cells are paired and which are extrapolated, for these interfaces."""
         triangulation, faces = self._triangulation, self._triangulation.faces
         side_faces = triangulation.cell_faces.ravel()
-        short = side_faces[self.shortest]
+        short = side_faces[triangulation.shortest]
 
         def over_short_edge(values: np.ndarray) -> FloatArray:
             """Return for each cell the sum over the cells that have the same shortest edge."""
@@ -173,15 +174,20 @@ class StressFilter:
         self._cuts = cuts
         comm, space, degree = triangulation.comm, self._space, self._degree
         self._steps = []
+        is_changed = is_paired | is_target
         if anywhere(comm, is_paired):
-            self._steps.append(Pairs(triangulation, self.shortest[is_paired], space, degree))
+            shared = triangulation.shortest[is_paired]
+            self._steps.append(Pairs(triangulation, shared, space, degree))
         if self._steps and degree:
             apart = np.append(cuts, triangulation.boundary[triangulation.is_inner])
-            self._steps.append(VertexMeans(triangulation, np.flatnonzero(is_paired), apart, space))
-        is_changed = is_paired | is_target
+            is_averaged = is_paired | (self.is_thin & ~is_inner & ~is_blocked)
+            self._steps.append(
+                VertexMeans(triangulation, np.flatnonzero(is_averaged), apart, space)
+            )
+            is_changed |= is_averaged
         is_centre = self._is_centre & ~triangulation.vertices.mark(triangulation.end_vertices(cuts))
         if anywhere(comm, is_centre):
-            crosses = Crosses(triangulation, is_centre, self.shortest, space)
+            crosses = Crosses(triangulation, is_centre, space)
             self._steps = [Halves(crosses, areas), *self._steps, Caps(crosses, ~is_target)]
             is_changed[crosses.cells] = True
         self._cells = self._inputs = np.flatnonzero(is_changed)
@@ -189,9 +195,7 @@ class StressFilter:
             extrapolation = Extrapolation(triangulation, is_target, cuts, space, degree)
             self._steps.append(extrapolation)
             self._inputs = np.union1d(self._cells, extrapolation.sources)
-        points, weights = ref.quadrature(self._space.ufl_element().degree + 4)
-        shapes = self._space.ufl_element().tabulate(0, points)[0]
-        self._integrals = (triangulation.body.scales(points, self._cells) * weights) @ shapes
+        self._integrals = triangulation.body.integrals(space, self._cells)
 
     @cached_property
     def _owned(self) -> int:

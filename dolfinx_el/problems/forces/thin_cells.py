@@ -14,18 +14,6 @@ from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of, local_edge
 from dolfinx_el.problems.shape.gradient import ShapeGradient
 
-# The aspect ratio above which a cell is thin. Below it the projection has little to remove. The
-# excess over 4 keeps round-off from deciding on a mesh with just that ratio.
-THIN = 4.0001
-
-
-def shortest_sides(triangulation: Triangulation) -> tuple[IntArray, FloatArray]:
-    """Return each cell's shortest side, and its aspect ratio: its longest over that."""
-    chords = triangulation.map.chords()
-    squares = chords[..., 0] ** 2 + chords[..., 1] ** 2
-    sides = 3 * np.arange(triangulation.size) + squares.argmin(axis=1)
-    return sides, np.sqrt(squares.max(axis=1) / squares.min(axis=1))
-
 
 class Pairs:
     """The L² projection, in pairs of cells, onto polynomials that are continuous in each pair.

@@ -26,6 +26,7 @@ class Walls:
         selected: Which of its boundary sides are walls.
 
     Attributes:
+        fans: The number of the fan at each of their ends, shape (sides, 2).
         is_smooth: At which of their ends those meet another without a corner, shape (sides, 2).
         stand_for_curves: Which of them meet another at an angle that is too small for a corner.
     """
@@ -36,14 +37,14 @@ class Walls:
         ends = triangulation.end_vertices(self._sides)
         self._corner_fans, self._fan_count = number_fans(triangulation, ends)
         self._corners = cell_of(self._sides)[:, None], triangulation.local_ends(self._sides)
-        self._fans = self._corner_fans[self._corners]
+        self.fans = self._corner_fans[self._corners]
         self._meeting = self._sum_by_fan(1.0)
 
         self._lengths = triangulation.lengths(self._sides)[:, None]
         normals = triangulation.normals(self._sides) / self._lengths
-        cosines = np.hypot(*(self._sum_by_fan(n[:, None]) for n in normals.T))[self._fans] / 2
+        cosines = np.hypot(*(self._sum_by_fan(n[:, None]) for n in normals.T))[self.fans] / 2
         least = np.cos(np.radians(CORNER_ANGLE) / 2) + 1e-9  # of half the angle between two sides
-        self.is_smooth = (self._meeting[self._fans] == 2) & (cosines > least)
+        self.is_smooth = (self._meeting[self.fans] == 2) & (cosines > least)
         is_bent = cosines < np.cos(_STRAIGHT / 2)
         self.stand_for_curves: BoolArray = (self.is_smooth & is_bent).any(axis=1)
 
@@ -56,7 +57,7 @@ class Walls:
                 keeps a linear function.
         """
         means = means[:, None]
-        fans = self._fans
+        fans = self.fans
         by_fan = self._sum_by_fan
         lengths, smooth = self._lengths, self.is_smooth
         for _ in range(passes):
@@ -104,8 +105,8 @@ class Walls:
         return np.where(touching, values, level[:, None])
 
     def _sum_by_fan(self, at_ends: FloatArray | float) -> FloatArray:
-        spread = np.broadcast_to(at_ends, self._fans.shape).ravel()
-        sums = sum_by_index(self._fans.ravel(), spread, self._fan_count)
+        spread = np.broadcast_to(at_ends, self.fans.shape).ravel()
+        sums = sum_by_index(self.fans.ravel(), spread, self._fan_count)
         return total(self._triangulation.comm, sums)
 
 

@@ -10,7 +10,6 @@ from numpy.polynomial.legendre import legval
 from dolfinx_el.arrays import BoolArray, FloatArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.markers import Where
-from dolfinx_el.geometry.triangulation import cell_of
 from dolfinx_el.parallel import anywhere, largest, total
 from dolfinx_el.problems.flow.solution import Solution, require_solved
 from dolfinx_el.problems.forces import round_off
@@ -19,7 +18,6 @@ from dolfinx_el.problems.forces.wall_function import Walls, nodes_along
 from dolfinx_el.spaces.data import Data
 
 _PASSES_AT_FIRST_ORDER = 4  # of smoothing, for a stress whose means on the sides are noisy
-_MOST_ORDER_BY_HATS = 3  # above which the stress in bent thin cells beats their second order
 
 
 class Forces:
@@ -124,40 +122,33 @@ def _is_crossed(flow: Solution) -> BoolArray:
 def _pull(flow: Solution, walls: Walls, by_means: BoolArray) -> FloatArray:
     """Return the signed shear at the walls' Gauss points, shape (held sides, points).
 
-    Args:
-        flow: The flow.
-        walls: Its held sides.
-        by_means: Those of which only the mean is needed.
+    Of the held sides that are marked `by_means`, only the mean is needed.
     """
     triangulation, reactions = flow.boundary.triangulation, flow.reactions
     comm = triangulation.comm
     held = reactions.held
-    order = flow.u.function_space.family.order
     sides = triangulation.boundary[held]
-    cells = cell_of(sides)
-    ends = triangulation.end_vertices(sides)
-    # No test function slides these sides without a large gradient or slip elsewhere.
-    is_stuck = flow.filter.is_corner[cells] | flow.filter.is_short[held]
-    # Where a thin layer bends, the error of the pair's own pressure has a part along the wall. It
-    # spoils the stress and the means, but a hat function does not feel it.
-    is_bent = walls.stand_for_curves if order == 1 else triangulation.map.is_curved[cells]
-    by_hats = flow.filter.is_thin[cells] & is_bent & (order <= _MOST_ORDER_BY_HATS)
-    by_hats &= ~triangulation.is_inner[held]
 
     pull = np.zeros((len(sides), len(ref.EDGE_PARAMETERS)))
     if anywhere(comm, by_means):
         pull += reactions.mean_shear(flow)[held, None]
-    by_stress = is_stuck | ~by_means
+    by_stress = reactions.is_stuck[held] | ~by_means
     if anywhere(comm, by_stress):
         traction = flow.viscous_traction(sides)
         n = triangulation.normals_along(sides)
         pull[by_stress] = ((traction[0] * n[1] - traction[1] * n[0]) / np.hypot(*n))[by_stress]
-    if anywhere(comm, by_hats):
-        has_hat = walls.is_smooth & ~triangulation.vertices.mark(ends[is_stuck])[ends]
+    # Along a layer on a polygon, a first-order element's means are noisier than its hats.
+    by_hats = reactions.in_layer[held] & walls.stand_for_curves
+    if flow.u.function_space.family.order == 1 and anywhere(comm, by_hats):
+        ends = triangulation.end_vertices(sides)
+        is_stuck = triangulation.vertices.mark(ends[reactions.is_stuck[held]])
+        has_hat = walls.is_smooth & ~is_stuck[ends]
         values = reactions.shear_at_ends(flow)[held]
         values = np.where(has_hat, values, values[:, ::-1])
         by_hats &= has_hat.any(axis=1)
         pull[by_hats] = values[by_hats] @ [1 - ref.EDGE_PARAMETERS, ref.EDGE_PARAMETERS]
+    by_splines, shear = reactions.shear_in_layers(flow)
+    pull[by_splines[held]] = shear[by_splines]
     return pull + flow.omitted_shear()[held]
 
 

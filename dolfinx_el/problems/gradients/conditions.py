@@ -62,7 +62,7 @@ def _by_velocities(
         change = some.values.sum(axis=-1)
         nudged = velocities + _NUDGE * speed * change / (largest(comm, change) or 1.0)
         by_samples = boundary_parameters_transposed(
-            subspace.layout, by_parameters, nudged, subspace.divergence
+            subspace.layout, subspace.ramps, by_parameters, nudged, subspace.divergence
         )
         result += partials.of_samples(by_samples - carried_in, some, control)
     return result

@@ -154,6 +154,7 @@ def _add_data_on_boundary(
             # A vertex's value depends on both its sides, and so does a curve's tangent.
             reach=subspace.space.family.at_vertices + has_slip,
             whole_cells=depends_on_cells(data),
+            hubs=subspace.ramps.at_stops if subspace.ramps else None,
         )
 
 

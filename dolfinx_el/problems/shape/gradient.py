@@ -16,7 +16,7 @@ from dolfinx import fem
 from scipy import sparse
 from ufl.core.expr import Expr
 
-from dolfinx_el.arrays import FloatArray, IntArray
+from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.exchange import scatter_matrix
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
@@ -95,7 +95,9 @@ class ShapeGradient:
                 strained = self._difference(by_corner, strain * np.outer(x[:, j], axis)) / strain
                 self._strains[:, i, j] += np.sum(strained - shifted * corners[..., j], axis=1)
 
-    def add_boundary_terms(self, terms: Terms, reach: int, whole_cells: bool) -> None:
+    def add_boundary_terms(
+        self, terms: Terms, reach: int, whole_cells: bool, hubs: BoolArray | None
+    ) -> None:
         """Add the change of a number for each boundary side.
 
         As for a sparse Jacobian, the vertices are coloured so that no side depends on two of one
@@ -105,6 +107,7 @@ class ShapeGradient:
             terms: The numbers.
             reach: On how many sides to its left and to its right a side's number depends.
             whole_cells: Whether it depends on their cells' third vertices too.
+            hubs: If given, any number may also depend on whatever those of these sides depend on.
         """
         triangulation, comm = self._triangulation, self._triangulation.comm
         sides, vertices = triangulation.boundary, triangulation.vertices
@@ -128,6 +131,9 @@ class ShapeGradient:
         depends_on = scatter_matrix(rows, corners, 1.0, shape)
         for _ in range(reach):
             depends_on = ends @ (ends.T @ depends_on)
+        if hubs is not None:
+            shared = np.unique(depends_on[np.flatnonzero(concatenated(comm, hubs))].indices)
+            depends_on += scatter_matrix(rows, shared, 1.0, shape)
         colours = _colour(depends_on.T @ depends_on)
 
         first = offset(comm, len(sides))

@@ -19,6 +19,7 @@ from dolfinx_el.geometry.triangulation import Triangulation, cell_of
 from dolfinx_el.problems.shape.gradient import ShapeGradient
 from dolfinx_el.spaces.basis.boundary_data import boundary_parameters
 from dolfinx_el.spaces.basis.curves import Curves
+from dolfinx_el.spaces.basis.ramps import find_ramps
 from dolfinx_el.spaces.basis.transformation import Layout, tangential_integrals
 from dolfinx_el.spaces.basis.vertex_values import VertexValues
 from dolfinx_el.spaces.joined import dirichlet_among
@@ -50,7 +51,7 @@ class MovingConstraints:
         triangulation, boundary = subspace.triangulation, subspace.triangulation.boundary
         self._tangents = triangulation.tangents(np.arange(3 * triangulation.size))
         self._ends = triangulation.end_vertices(boundary)
-        self._data = boundary_parameters(self._layout, self._bcs)
+        self._data = boundary_parameters(self._layout, self._bcs, subspace.ramps)
 
         # The sensitivities to each boundary side's κ, vertex values, and moments of v·n and v·t.
         self._per_bend = np.zeros(len(boundary))
@@ -59,9 +60,14 @@ class MovingConstraints:
         self._per_moment, self._per_integral = sensitivities[0]
         fluxes = self._data[self._layout.normal[boundary, 0]]
         speeds = np.hypot(fluxes, self._data[self._layout.tangential[boundary, 0]])
-        self._per_moment[:, 0] = subspace.divergence.conserve_transposed(
-            self._per_moment[:, 0], fluxes, speeds
-        )
+        # A flux that is cut for the balance changes a ramp too.
+        by_ramps = np.zeros(len(boundary))
+        if subspace.ramps:
+            by_parameters, _ = subspace.ramps.transposed(self._layout, subspace.test(pairs[0][0]))
+            by_ramps = by_parameters[self._layout.normal[boundary, 0]]
+        by_fluxes = self._per_moment[:, 0] + by_ramps
+        by_fluxes = subspace.divergence.conserve_transposed(by_fluxes, fluxes, speeds)
+        self._per_moment[:, 0] = by_fluxes - by_ramps
 
     def on_boundary(self, moved: Triangulation) -> FloatArray:
         """Return a number for each boundary side, whose sum changes as the residuals' values do."""
@@ -71,7 +77,7 @@ class MovingConstraints:
         layout.curves = Curves.of(moved, self._bcs)
         if layout.vertex_values:
             layout.vertex_values = VertexValues(moved, layout.constraints, layout.curves)
-        data = boundary_parameters(layout, self._bcs)
+        data = boundary_parameters(layout, self._bcs, find_ramps(layout))
         terms = np.sum(self._per_moment * data[layout.normal[boundary]], axis=1)
         terms += np.sum(self._per_integral * data[layout.tangential[boundary]], axis=1)
         terms += self._per_bend * layout.curves.bends
@@ -117,6 +123,10 @@ class MovingConstraints:
         terms = squares * np.sum(multipliers * (integrals - 1j * fluxes), axis=1)
         sums = terms.reshape(-1, 3).sum(axis=1)
         self._gradient.add_strains(-np.array([[sums.real, sums.imag], [sums.imag, -sums.real]]).T)
+        if layout.stacks:
+            parameters = layout.parameters.sum(self._subspace.transformation.read @ dofs)
+            by_corners = layout.stacks.by_corners(parameters[layout.in_stacks], multipliers[:, 0])
+            self._gradient.add_at_corners(by_corners)
 
         if layout.vertex_values:
             on_derived = shares * rest[layout.derived]

@@ -57,7 +57,7 @@ class CellKernel(Kernel):
             members,
         )
         self.degree = degree
-        self.is_affine = not (triangulation.map.is_quadratic or triangulation.body.is_revolved)
+        self.is_affine = triangulation.is_affine
 
 
 class CellForm:

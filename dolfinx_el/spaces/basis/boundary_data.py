@@ -18,6 +18,7 @@ from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
 from dolfinx_el.parallel import anywhere, largest, total
 from dolfinx_el.spaces.basis.divergence import Divergence
+from dolfinx_el.spaces.basis.ramps import Ramps
 from dolfinx_el.spaces.basis.transformation import Layout
 from dolfinx_el.spaces.conditions import DirichletBC
 from dolfinx_el.spaces.data import Data, Sampler
@@ -41,6 +42,7 @@ class _Samples(NamedTuple):
 def boundary_parameters(
     layout: Layout,
     bcs: Sequence[DirichletBC],
+    ramps: Ramps | None,
     divergence: Divergence | None = None,
     average_at_vertices: bool = False,
     weights: FloatArray | float = 1.0,
@@ -51,6 +53,7 @@ def boundary_parameters(
     Args:
         layout: The parameters.
         bcs: The conditions.
+        ramps: Those of the layout, if it has any.
         divergence: One in whose closed pieces the fluxes must balance.
         average_at_vertices: Whether data that jumps at a vertex takes its mean there.
         weights: Factors of a velocity's data, shape (boundary sides, Gauss points).
@@ -58,7 +61,7 @@ def boundary_parameters(
     """
     samples = _sample(layout, bcs)
     samples = samples._replace(vectors=weights * samples.vectors)
-    return _parameters(layout, samples, divergence, average_at_vertices, fluxes)
+    return _parameters(layout, samples, ramps, divergence, average_at_vertices, fluxes)
 
 
 def _sample(layout: Layout, bcs: Sequence[DirichletBC]) -> _Samples:
@@ -90,6 +93,7 @@ def _sample(layout: Layout, bcs: Sequence[DirichletBC]) -> _Samples:
 def _parameters(
     layout: Layout,
     samples: _Samples,
+    ramps: Ramps | None,
     divergence: Divergence | None,
     average_at_vertices: bool,
     fluxes: FloatArray | float,
@@ -130,16 +134,24 @@ def _parameters(
     if layout.vertex_values:
         limits = _limits(triangulation, velocities)
         parameters[layout.at_vertices] = layout.vertex_values.reconcile(limits, average_at_vertices)
-    return layout.parameters.forward(parameters)
+    parameters = layout.parameters.forward(parameters)
+    if ramps:
+        ramps.add(layout, parameters, vectors)
+    return parameters
 
 
 def boundary_parameters_transposed(
-    layout: Layout, by_parameters: FloatArray, velocities: FloatArray, divergence: Divergence
+    layout: Layout,
+    ramps: Ramps | None,
+    by_parameters: FloatArray,
+    velocities: FloatArray,
+    divergence: Divergence,
 ) -> FloatArray:
     """Turn a derivative by the given parameters into that by the samples of a whole velocity.
 
     Args:
         layout: The parameters.
+        ramps: Those of the layout, if it has any.
         by_parameters: That derivative.
         velocities: The samples at which it is taken, shape (2, boundary sides, Gauss points).
         divergence: That in whose closed pieces the fluxes were balanced.
@@ -152,11 +164,16 @@ def boundary_parameters_transposed(
     fluxes = np.sum(depths * velocities * normals, axis=0) @ ref.EDGE_MOMENTS[0]
     scales = triangulation.lengths(boundary) * (depths * np.hypot(*velocities) @ ref.EDGE_WEIGHTS)
 
+    result = np.zeros_like(velocities)
+    if ramps:
+        by_ramps, by_samples = ramps.transposed(layout, by_parameters)
+        result += by_samples.sum(axis=0)
+        by_parameters = by_parameters + by_ramps
     shares = np.where(triangulation.is_inner, 0.5, 1)[:, None]
     by_normal = shares * by_parameters[layout.normal[boundary]]
     by_normal[:, 0] = divergence.conserve_transposed(by_normal[:, 0], fluxes, scales)
     by_along = by_parameters[layout.tangential[boundary]]
-    result = normals * (by_normal @ ref.EDGE_MOMENTS[: by_normal.shape[1]])
+    result += normals * (by_normal @ ref.EDGE_MOMENTS[: by_normal.shape[1]])
     result += tangents * (by_along @ ref.EDGE_MOMENTS[: by_along.shape[1]])
     result *= depths
     if layout.vertex_values:

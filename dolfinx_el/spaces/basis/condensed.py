@@ -18,6 +18,8 @@ from dolfinx_el.spaces.basis.transformation import (
     mean_by_cell,
     tangential_integrals,
     tangential_parameters,
+    with_jumps,
+    with_stacks,
 )
 
 
@@ -37,7 +39,8 @@ def condensed(layout: Layout) -> Transformation:
     up_to_c = int(family.local_dofs(2)[0, 0]) + 1
     integrals, weights = tangential_integrals(layout, None if family.pressure_degree else up_to_c)
     hinged, loose, trusted = _hinges(layout)
-    mismatch = integrals - tangential_parameters(layout, boundary[constraints.tangential | hinged])
+    given = tangential_parameters(layout, boundary[constraints.tangential | hinged])
+    mismatch = integrals - with_jumps(layout, given)
 
     held = boundary[constraints.held | hinged]
     into_c = scatter_matrix(c, np.arange(len(c)), 1.0, (count, len(c)))
@@ -65,7 +68,8 @@ def condensed(layout: Layout) -> Transformation:
         counts = np.maximum(triangulation.edges.sum_at(edges[sides]), 1)[edges]
         means = tangential_parameters(layout, sides).T / counts @ integrals[:, :size]
         read = (read + means).tocsr()
-    return Transformation(correct_m - correct_m @ change_of_c, read, free, up_to_c)
+    expand = correct_m - correct_m @ change_of_c
+    return with_stacks(layout, integrals, Transformation(expand, read, free, up_to_c))
 
 
 def _hinges(layout: Layout) -> tuple[BoolArray, BoolArray, BoolArray]:

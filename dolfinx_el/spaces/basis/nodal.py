@@ -16,6 +16,8 @@ from dolfinx_el.spaces.basis.transformation import (
     mean_by_cell,
     tangential_integrals,
     tangential_parameters,
+    with_jumps,
+    with_stacks,
 )
 
 
@@ -45,7 +47,8 @@ def nodal(layout: Layout, divergence: bool = True) -> Transformation:
     first = int(layout.space.family.local_dofs(2)[0, 0])
     kept = layout.parameters.mark(layout.cell_dofs[:, :first], layout.interior[:, 3 * per_side :])
     copied = diagonal_matrix(kept & layout.parameters.owned, layout.shape)
-    expand = copied + _interior_from_integrals(layout, integrals) @ (wanted - integrals * kept)
+    lacking = with_jumps(layout, wanted) - integrals * kept
+    expand = copied + _interior_from_integrals(layout, integrals) @ lacking
 
     used_dofs = layout.cell_dofs.shape[1]
     if not divergence:
@@ -59,7 +62,8 @@ def nodal(layout: Layout, divergence: bool = True) -> Transformation:
         read += read_vertex_values(layout, layout.vertex_values)
     free = kept | layout.parameters.mark(layout.tangential, departures, layout.at_vertices)
     free &= ~layout.given
-    return Transformation(complete_traces(layout, expand.tocsr()), read.tocsr(), free, used_dofs)
+    expand = complete_traces(layout, expand.tocsr())
+    return with_stacks(layout, integrals, Transformation(expand, read.tocsr(), free, used_dofs))
 
 
 def _slack(held: IntArray, weights: FloatArray) -> sparse.csr_array:

@@ -3,9 +3,9 @@
 A carrier function belongs to the space when, on every interior edge, its two cells agree on the
 tangential integral T = ∫ v·t and on any higher moments of v·t that the family has, and for some
 families when all cells agree at each vertex. A basis starts from *parameters*: one for each local
-carrier DOF, the tangential moments of each local face, and then the vertex values. Some are
-unknowns, some hold boundary data, and the rest are unused. A row that belongs to an edge between
-two ranks, or on a seam, is the sum of both copies' rows.
+carrier DOF, the tangential moments of each local face, and then the vertex values or the jumps in
+the stacks. Some are unknowns, some hold boundary data, and the rest are unused. A row that belongs
+to an edge between two ranks, or on a seam, is the sum of both copies' rows.
 """
 
 from collections.abc import Sequence
@@ -21,6 +21,7 @@ from dolfinx_el.geometry.cell_map import Cells
 from dolfinx_el.geometry.exchange import scatter_matrix
 from dolfinx_el.geometry.triangulation import cell_of
 from dolfinx_el.spaces.basis.curves import Curves
+from dolfinx_el.spaces.basis.stacks import find_stacks
 from dolfinx_el.spaces.basis.tied_dofs import TiedDofs
 from dolfinx_el.spaces.basis.vertex_values import VertexValues
 from dolfinx_el.spaces.conditions import Constraints
@@ -30,6 +31,11 @@ from dolfinx_el.spaces.joined import Essential, dirichlet_among, join, seam_amon
 
 class Layout:
     """Where the parameters of a space lie, and which of them its conditions give.
+
+    Args:
+        space: The space.
+        conditions: Its conditions.
+        stacks: Whether a first-order family gets them.
 
     Attributes:
         triangulation: The mesh, joined as the conditions ask.
@@ -43,9 +49,11 @@ class Layout:
         tangential: The tangential moments of each side's face, T first, shape (sides, moments).
         vertex_values: The meaning of the vertices' parameters, if the family has any.
         at_vertices: Those parameters, shape (local vertices, 2 or 0).
+        stacks: Where a family without vertex values lets T jump, if anywhere.
+        in_stacks: The parameters of those jumps.
     """
 
-    def __init__(self, space: FunctionSpace, conditions: Sequence[Essential]) -> None:
+    def __init__(self, space: FunctionSpace, conditions: Sequence[Essential], stacks: bool) -> None:
         triangulation = join(space, conditions)
         bcs = dirichlet_among(conditions)
         self.space = space
@@ -56,12 +64,17 @@ class Layout:
         self.constraints = Constraints.on(triangulation.boundary, bcs)
         self.curves = Curves.of(triangulation, bcs)
         self.vertex_values = None
+        self.stacks = None
         if family.at_vertices:
             self.vertex_values = VertexValues(triangulation, self.constraints, self.curves)
+        elif stacks:
+            self.stacks = find_stacks(triangulation)
 
         per_face = family.tangential_moments
         per_vertex = 2 * family.at_vertices
         exchanges = [triangulation.faces] * per_face + [triangulation.vertices] * per_vertex
+        if self.stacks:
+            exchanges.append(self.stacks.exchange)
         self.parameters = sum(exchanges, self.dofs.exchange)
         self.shape = space.dofs.size, self.parameters.size
         self.cell_dofs = space.cell_dofs
@@ -74,7 +87,8 @@ class Layout:
         starts = space.dofs.size + triangulation.faces.size * degrees
         self.tangential = triangulation.cell_faces.reshape(-1, 1) + starts[:-1]
         first, count = starts[-1], triangulation.vertices.size
-        self.at_vertices = np.arange(first, self.shape[1]).reshape(per_vertex, count).T
+        self.at_vertices = first + np.arange(per_vertex * count).reshape(per_vertex, count).T
+        self.in_stacks = np.arange(first + per_vertex * count, self.shape[1])
 
     @cached_property
     def edge_sides(self) -> IntArray:
@@ -195,6 +209,27 @@ def tangential_parameters(layout: Layout, sides: IntArray) -> sparse.csr_array:
     rows = count * sides[:, None] + np.arange(count)
     shape = layout.tangential.size, layout.shape[1]
     return scatter_matrix(rows, layout.tangential[sides], signs[sides, None], shape)
+
+
+def with_jumps(layout: Layout, wanted: sparse.csr_array) -> sparse.csr_array:
+    """Return a matrix that gives sides their T, with the jumps in any stacks added."""
+    if not layout.stacks:
+        return wanted
+    return sparse.hstack([wanted[:, : layout.in_stacks[0]], layout.stacks.jumps()], format="csr")
+
+
+def with_stacks(
+    layout: Layout, integrals: sparse.csr_array, transformation: Transformation
+) -> Transformation:
+    """Return a transformation in which the parameters of those jumps are unknowns, and are read."""
+    if not layout.stacks:
+        return transformation
+    first = layout.in_stacks[0]
+    jumps = layout.stacks.reader() @ integrals[:, : layout.shape[0]]
+    return transformation._replace(
+        read=sparse.vstack([transformation.read[:first], jumps], format="csr"),
+        free=np.append(transformation.free[:first], layout.stacks.is_free),
+    )
 
 
 def mean_by_cell(sides: IntArray, weights: FloatArray, cells: int) -> sparse.csr_array:

@@ -10,6 +10,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
+from layer_flows import OverFloor, couette, half_floor, quarter, worst
 from support import (
     VELOCITY_ELEMENTS,
     at,
@@ -28,58 +29,6 @@ import dolfinx_el as el
 ALONG = np.linspace(0.001, 0.999, 101)
 FLOOR = np.array([ALONG, 0 * ALONG])
 LAYERS = pytest.mark.parametrize("layers", [meshes.layered_square, meshes.crossed_layers])
-
-
-class OverFloor:
-    """The curl of sin(2x + 0.3) y² e⁻ʸ, which does not slip on y = 0."""
-
-    @staticmethod
-    def psi(x, by_x, by_y):
-        y = x[1]
-        factor = [y**2, 2 * y - y**2, 2 - 4 * y + y**2, -6 + 6 * y - y**2][by_y] * np.exp(-y)
-        return 2**by_x * np.sin(2 * x[0] + 0.3 + by_x * np.pi / 2) * factor
-
-    @classmethod
-    def u(cls, x, by_x=0, by_y=0):
-        return np.array([cls.psi(x, by_x, by_y + 1), -cls.psi(x, by_x + 1, by_y)])
-
-    @staticmethod
-    def p(x):
-        return np.cos(np.pi * x[0]) * np.exp(x[1])
-
-    @classmethod
-    def f(cls, x):
-        grad_p = np.array([-np.pi * np.sin(np.pi * x[0]) * np.exp(x[1]), cls.p(x)])
-        return grad_p - cls.u(x, 2, 0) - cls.u(x, 0, 2)
-
-    @classmethod
-    def shear(cls, x):
-        return cls.u(x, 0, 1)[0] + cls.u(x, 1, 0)[1]
-
-    @classmethod
-    def force(cls, axis, length):
-        """That on the wall where x[axis] = 0, from the origin up to a length."""
-        s, weights = np.polynomial.legendre.leggauss(12)
-        normal = np.eye(2)[axis]
-        x = np.outer(1 - normal, length * (s + 1) / 2)
-        return (cls.u(x, 1 - axis, axis) - np.outer(normal, cls.p(x))) @ weights * length / 2
-
-    @classmethod
-    def solve(cls, mesh, element, **options):
-        bcs = [el.Velocity(everywhere, cls.u)]
-        problem = el.StokesProblem(mesh, cls.f, bcs=bcs, element=element, **options)
-        return problem, problem.solve()[1]
-
-
-def worst(field, exact):
-    """The largest error at the quadrature points of all cells."""
-    mesh = field.function_space.mesh
-    x, _, values = sample(field, mesh)
-    return max(mesh.comm.allgather(np.abs(values - exact(x)).max(initial=0)))
-
-
-def half_floor(x):
-    return bottom(x) & (x[0] < 0.5 + 1e-9)
 
 
 def errors_over_floor(mesh, element):
@@ -134,21 +83,9 @@ def test_a_flow_in_time_settles_on_the_steady_pressure_of_a_layer():
     assert el.evaluate(flow.p, FLOOR.T) == pytest.approx(el.evaluate(steady, FLOOR.T), abs=1e-3)
 
 
-def inner_wall(x):
-    return np.hypot(x[0], x[1]) < 1 + 1e-9
-
-
-def couette(x):
-    return (4 / (x[0] ** 2 + x[1] ** 2) - 1) / 3 * np.array([-x[1], x[0]])
-
-
 def turning_ring(ratio, element, curved, n=64):
     mesh = meshes.layered_ring(n, ratio, curved)
     return el.StokesProblem(mesh, bcs=[el.Velocity(everywhere, couette)], element=element)
-
-
-def quarter(x):
-    return inner_wall(x) & (x[0] > -1e-9) & (x[1] > -1e-9)
 
 
 def circle(radius):
@@ -328,6 +265,19 @@ def test_corner_cells_have_the_pressure_of_a_linear_flow_under_gravity(element, 
     exact = fem.Function(p.function_space)
     exact.interpolate(lambda x: g @ (x[:2] - 0.5))
     assert distance(exact, p) < 1e-9
+
+
+@pytest.mark.parametrize("element", VELOCITY_ELEMENTS)
+@pytest.mark.parametrize("seed", range(4))
+def test_the_force_of_a_linear_flow_is_exact_between_a_corner_and_thin_cells(element, seed):
+    points, cells = meshes.grid(3, 3, (3, 3), seed=seed, jitter=0)
+    mesh = meshes.build(points ** [2, 1] / [1.5, 3], cells, seed=seed)
+    a, b, c = np.random.default_rng(seed).normal(size=3)
+    bcs = [el.Velocity(everywhere, lambda x: (a * x[0] + b * x[1], c * x[0] - a * x[1]))]
+    problem = el.StokesProblem(mesh, bcs=bcs, element=element)
+    problem.solve()
+    force = problem.force(lambda x: bottom(x) & (x[0] < 0.7))
+    assert force == pytest.approx(np.array([b, -a]) / 1.5, abs=1e-8)
 
 
 def test_a_mesh_of_corner_cells_alone_is_solved():

@@ -88,6 +88,16 @@ def test_pressure_of_thin_cells(element, partition):
     check(el.StokesProblem(mesh, force, nu=nu, bcs=bcs, element=element), [nu, force, lid])
 
 
+@pytest.mark.parametrize("element", ["EL", "ZZZ", "EQ"])
+@pytest.mark.parametrize("partition", ["scattered", "idle first rank"])
+def test_data_that_jumps_at_the_corners_of_a_layer(element, partition):
+    mesh = meshes.layered_square(4, 12, owners=meshes.PARTITIONS[partition])
+    x = ufl.SpatialCoordinate(mesh)
+    inflow, belt = constants(mesh, (0.3, 1.0), (1.0, 0.2))
+    bcs = [el.Velocity(left, inflow), el.Velocity(bottom, belt * (1 + x[0] ** 2)), el.Traction(top)]
+    check(el.StokesProblem(mesh, bcs=bcs, element=element), [inflow, belt])
+
+
 @pytest.mark.parametrize("method", ["saddle-point", "iterative"])
 def test_other_methods(method):
     mesh, options = meshes.square(4), {"ksp_rtol": 1e-13} if method == "iterative" else None

@@ -94,6 +94,25 @@ def test_goal_in_the_pressure_of_thin_cells(layers, ratio, element, partition):
     check(mesh, smooth_stokes(mesh, element=element), step=1e-5)
 
 
+@pytest.mark.parametrize("element", ["EL", "ZZZ", "EQ"])
+@pytest.mark.parametrize("partition", ["strips", "scattered"])
+def test_data_that_jumps_at_the_corners_of_a_layer(element, partition):
+    mesh = meshes.layered_square(4, 12, owners=meshes.PARTITIONS[partition])
+    inlet, outlet, floor, _ = sides(mesh)
+    bcs = [
+        el.Velocity(inlet, (0.3, 1)),
+        el.Velocity(floor, lambda x: (1 + x[0], 0.15 + 0.3 * x[0] * (1 - x[0]))),
+        el.Velocity(outlet, (0.5, 0)),
+    ]
+    check(mesh, lambda: el.StokesProblem(mesh, swirl, bcs=bcs, element=element), step=1e-5)
+
+
+@pytest.mark.parametrize("element", ["EL", "MTW"])
+def test_a_layer_on_a_polygon(element):
+    mesh = meshes.layered_ring(12, 40, curved=False, owners=meshes.PARTITIONS["scattered"])
+    check(mesh, lambda: el.StokesProblem(mesh, swirl, element=element), step=1e-5)
+
+
 @both_elements
 @pytest.mark.parametrize("method", ["saddle-point", "iterative"])
 def test_other_methods(element, method):
