@@ -92,7 +92,7 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         return self.dofs.create_matrix(local, self._number(streams, kept))
 
     def _parameters_of(self, streams: StreamFunctions, kept: BoolArray) -> sparse.csr_array:
-        """Return the parameters of the candidates: kept ones, each vertex's ψ, and crossings."""
+        """Return the parameters of the candidates: kept ones, vertices, walls and crossings."""
         triangulation = self.triangulation
         layout = self.layout
         count = len(kept)
@@ -101,13 +101,16 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         ends = triangulation.end_vertices(sides)
         edges = triangulation.cell_edges.ravel()[sides]
 
-        first_crossing = count + triangulation.vertices.size
+        first_wall = count + triangulation.vertices.size
+        first_crossing = first_wall + streams.wall_count
+        side, end = np.nonzero(streams.walls[ends] >= 0)
         shape = count, first_crossing + streams.crossings.shape[1]
         crossed = streams.crossings[edges].tocoo()
         kept_ones = np.flatnonzero(kept)
         parts: list[tuple[IntArray, IntArray, FloatArray | float]] = [  # rows, columns and values
             (kept_ones, kept_ones, 1.0),
             (fluxes, count + ends, np.array([-1.0, 1.0])),
+            (fluxes[side, 0], first_wall + streams.walls[ends[side, end]], 2.0 * end - 1),
             (fluxes[crossed.row, 0], first_crossing + crossed.col, crossed.data),
         ]
         if self.space.family.condensable:
@@ -124,8 +127,7 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         numbers, owned = candidates.number(np.concatenate([kept, streams.free]))
         first = comm.allreduce(owned)
         shared = streams.wall_count + streams.crossings.shape[1]
-        np.copyto(numbers[len(kept) :], first + streams.walls, where=streams.walls >= 0)
-        numbers = np.append(numbers, first + np.arange(streams.wall_count, shared))
+        numbers = np.append(numbers, first + np.arange(shared))
         shared += sum(bc.count for bc in self.bcs if isinstance(bc, Multipliers))
         return Numbering(numbers, owned + shared * (comm.rank == comm.size - 1))
 

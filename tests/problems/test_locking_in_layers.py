@@ -57,6 +57,37 @@ def test_so_has_a_layer_that_ends_abruptly(rows):
     assert max(errors_on_cylinder(meshes.layered_ring(64, 30, False, levels=levels), "EL")) < 0.02
 
 
+@pytest.mark.parametrize("element", ["EL", "EQ"])
+def test_round_off_spares_a_layer_on_a_wall_whose_stream_function_is_unknown(element):
+    half = meshes.layers(2e-5, 0.2) / 2
+    levels = np.append(half[:-1], 1 - half[::-1])  # with a layer on both walls
+    assert (
+        max(errors_on_cylinder(meshes.layered_ring(512, 1, False, levels=levels), element)) < 0.02
+    )
+
+
+def with_inner_cylinder(element):
+    """The shear just outside the vertices of a wall at r = 1, which has a layer on each side."""
+    levels = meshes.layers(1e-3, 0.1)
+    mesh = meshes.layered_ring(64, 100, False, levels=np.append(-levels[:0:-1] / 2, levels))
+
+    def on_circle(x):
+        return np.isclose(np.hypot(x[0], x[1]), 1, rtol=0, atol=1e-9)
+
+    wall = el.Velocity(dolfinx.mesh.locate_entities(mesh, 1, on_circle), (0, 0))
+    bcs = [el.Velocity(outer_wall, around_cylinder), wall]
+    problem = el.StokesProblem(mesh, bcs=bcs, element=element)
+    problem.solve()
+    nodes = np.vstack(mesh.comm.allgather(mesh.geometry.x[:, :2]))
+    return el.evaluate(problem.wall_shear(), nodes[on_circle(nodes.T)] * (1 + 1e-5))
+
+
+def test_an_inner_wall_has_that_shear_too_or_refuses_to_give_one():
+    assert np.abs(with_inner_cylinder("EL") / SHEAR - 1).max() < 0.06
+    with pytest.raises(ValueError, match="inner wall that bends"):
+        with_inner_cylinder("EQ")
+
+
 def errors_through_floor(mesh, element):
     """Those of the velocity, of the shear on the floor, and of two forces."""
     flow = ThroughFloor
@@ -226,9 +257,10 @@ def test_a_checkpoint_keeps_the_jumps_in_the_stacks(tmp_path):
     list(first.run(0.5, progress=False))
     el.write_checkpoint(path, first)
     el.read_checkpoint(path, second)
+    assert el.norm(ufl.grad(first.u - second.u)) < 1e-10
     for flow in first, second:
         list(flow.run(0.8, progress=False))
-    assert el.norm(ufl.grad(first.u - second.u)) < 1e-4
+    assert distance(first.u, second.u) < 1e-4
 
 
 @pytest.mark.parametrize("element", ["EL", "EQ"])

@@ -10,6 +10,7 @@ from numpy.polynomial.legendre import legval
 from dolfinx_el.arrays import BoolArray, FloatArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.markers import Where
+from dolfinx_el.geometry.triangulation import THIN, Triangulation, cell_of
 from dolfinx_el.parallel import anywhere, largest, total
 from dolfinx_el.problems.flow.solution import Solution, require_solved
 from dolfinx_el.problems.forces import round_off
@@ -98,6 +99,8 @@ def _wall_shear(flow: Solution, signed: bool) -> fem.Function:
     triangulation, held = flow.boundary.triangulation, flow.reactions.held
     walls = Walls(triangulation, held)
     order = flow.u.function_space.family.order
+    if order > 1:
+        _refuse_layers_on_inner_polygons(triangulation, held, walls)
     # The stress itself converges at the element's order. Smoothed means reach the second, and
     # hide the singularities at the vertices of a polygon.
     by_means = (walls.stand_for_curves | (order <= 2)) & (not triangulation.map.is_quadratic)
@@ -110,6 +113,25 @@ def _wall_shear(flow: Solution, signed: bool) -> fem.Function:
     shear = walls.function(values if signed else np.abs(values), _is_crossed(flow)[held])
     shear.name = "wall_shear"
     return shear
+
+
+def _refuse_layers_on_inner_polygons(
+    triangulation: Triangulation, held: BoolArray, walls: Walls
+) -> None:
+    """Both sides of such a wall share their vertex values, so no test function is without kinks."""
+    ratios = triangulation.aspect_ratios[cell_of(triangulation.boundary[held])]
+    is_polygon = walls.stand_for_curves & ~triangulation.bulges(triangulation.boundary[held]).any(
+        axis=1
+    )
+    is_long = ~triangulation.select(triangulation.short_sides)[held]
+    if anywhere(
+        triangulation.comm,
+        triangulation.is_inner[held] & is_polygon & is_long & (ratios > 2 * THIN),
+    ):
+        raise ValueError(
+            "With EQ, E3 and E5, wall_shear cannot read a layer of thin cells along an inner wall "
+            "that bends but has straight edges. Use curved cells, or cut the wall out as a hole."
+        )
 
 
 def _is_crossed(flow: Solution) -> BoolArray:

@@ -179,13 +179,14 @@ def _find_rungs(triangulation: Triangulation, short: IntArray, on_boundary: Bool
     touching = vertices.mark(triangulation.end_vertices(short))[triangulation.cell_vertices]
     sides = np.flatnonzero(touching.sum(axis=1, keepdims=True) > touching)
     ends, points = triangulation.end_vertices(sides), triangulation.end_points(sides)
-    tree = KDTree(feet.points)
-    foot = tree.query(points.mean(axis=1))[1]
+    # The middles of the first edges tell apart the two feet at a vertex of an inner wall.
+    middles = feet.points + np.column_stack([feet.rises.real, feet.rises.imag]) / 2
+    foot = KDTree(middles).query(points.mean(axis=1))[1]
     offsets = points - feet.points[foot, None]
     heights = np.linalg.norm(offsets, axis=2)
     is_foot = on_boundary[ends] & (heights < _MARGIN * np.abs(feet.rises[foot, None]))
     is_in_line = np.abs(np.angle(offsets @ [1, 1j] / feet.rises[foot, None])) < _STRAIGHT
-    is_nearest = heights < (1 + _MARGIN) * tree.query(points)[0]
+    is_nearest = heights < (1 + _MARGIN) * KDTree(feet.points).query(points)[0]
     is_rung = (is_foot | (is_in_line & is_nearest)).all(axis=1)
     is_rung &= heights.min(axis=1) < (1 - _MARGIN) * feet.reaches[foot]
     is_rung[is_rung] = _is_whole(triangulation, sides[is_rung])

@@ -18,7 +18,7 @@ from scipy import sparse
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray, sum_by_index
 from dolfinx_el.geometry.forest import Forest, LocalForest
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
-from dolfinx_el.parallel import concatenated, offset, total
+from dolfinx_el.parallel import anywhere, concatenated, offset, total
 from dolfinx_el.spaces.basis.divergence import Divergence
 
 
@@ -27,7 +27,7 @@ class StreamFunctions(NamedTuple):
 
     Attributes:
         free: Which local vertices have a value of their own.
-        walls: For each local vertex, which of the shared unknowns is its value, or −1.
+        walls: For each local vertex, which of the shared unknowns is added to that, or −1.
         wall_count: The number of those unknowns.
         crossings: The fluxes of the many-valued flows, shape (local edges, flows).
     """
@@ -86,7 +86,30 @@ def find_stream_functions(
             "The divergence-free basis cannot span a domain whose Periodic condition ties the rim "
             "of a hole. Tie only outer sides, or use method='saddle-point'."
         )
-    return StreamFunctions(free, wall_unknowns[walls.labels], int(unknown.sum()), crossings)
+    levels = wall_unknowns[_with_layers(triangulation, walls.labels)]
+    return StreamFunctions(free, levels, int(unknown.sum()), crossings)
+
+
+def _with_layers(triangulation: Triangulation, walls: IntArray) -> IntArray:
+    """Extend the vertices' walls to each layer of thin cells, by the wall that it touches most.
+
+    The layer's values are then measured from the wall's. Otherwise a change of both would be the
+    difference of functions with a huge energy, and round-off would make the matrix singular.
+    """
+    comm, vertices = triangulation.comm, triangulation.vertices
+    if not anywhere(comm, len(triangulation.short_sides)):
+        return walls
+    corners = triangulation.cell_vertices[cell_of(triangulation.short_sides)]
+    layers = Forest(vertices, corners[:, 0].repeat(2), corners[:, 1:].ravel())
+    # A layer runs along the wall on which its short sides stand.
+    ends = triangulation.end_vertices(triangulation.short_sides)
+    feet = ends[(walls[ends] >= 0) & (walls[ends[:, ::-1]] < 0)]
+    touches = concatenated(comm, np.column_stack([layers.labels[feet], walls[feet]]))
+    touches, counts = np.unique(touches, axis=0, return_counts=True)
+    layer, wall = touches[np.argsort(counts, kind="stable")].T
+    chosen = np.full(layers.count + 1, -1)
+    chosen[layer] = wall
+    return np.where(walls >= 0, walls, chosen[layers.labels])
 
 
 def hold_fluxes(
