@@ -271,6 +271,17 @@ def test_a_step_in_a_walls_speed_is_refused_where_thin_cells_end_on_it(element):
         el.StokesProblem(mesh, bcs=[belt], element=element).solve()
 
 
+@pytest.mark.parametrize("element", ["EL", "EQ"])
+def test_a_steep_profile_may_enter_along_a_layer_by_a_slanted_inlet(element):
+    points, cells = meshes.layered_points(8, 1, 1, 0, meshes.layers(1 / 8000, 1 / 8, 1.3))
+    mesh = meshes.build(points @ [[1, 0], [0.5, 1]], cells)
+    x = ufl.SpatialCoordinate(mesh)
+    exact = ufl.as_vector([1 - ufl.exp(-200 * x[1]), 0])
+    f, bcs = -ufl.div(ufl.grad(exact)), [el.Velocity(everywhere, exact)]
+    u, _ = el.StokesProblem(mesh, f, bcs=bcs, element=element).solve()
+    assert el.norm(u - exact) < 2e-3
+
+
 def test_round_off_in_a_walls_speed_is_not_refused():
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 160)
     noise = el.Velocity(left, lambda x: (0 * x[1], 1e-16 * np.sin(1e4 * x[1])))

@@ -1,7 +1,7 @@
 """Refuses a wall's speed that changes faster than the thin cells beside it can follow.
 
-If it changes by Δ from one short side to the next, the fluid must cross the cells at about Δ times
-their aspect ratio, since no polynomial can confine the change to their ends.
+If its part across the layer changes by Δ from one short side to the next, the fluid must run along
+the cells at about Δ times their aspect ratio, since no polynomial can confine that to their ends.
 """
 
 import numpy as np
@@ -18,7 +18,7 @@ _LIMIT = 2 * THIN
 
 
 def require_gentle_data(subspace: ConstrainedSubspace, u: fem.Function) -> None:
-    """Raise ValueError if that speed of crossing exceeds a solution's own by too much."""
+    """Raise ValueError if that speed exceeds a solution's own by too much."""
     triangulation, space = subspace.triangulation, subspace.space
     comm, boundary = triangulation.comm, triangulation.boundary
     is_short = subspace.constraints.held & triangulation.select(triangulation.short_sides)
@@ -29,20 +29,22 @@ def require_gentle_data(subspace: ConstrainedSubspace, u: fem.Function) -> None:
     own = means[triangulation.select(sides), None]
     ends = triangulation.end_vertices(sides)
     changes = vertices.sum_at(ends)[ends, None] * own - vertices.sum_at(ends, own)[ends]
-    along = triangulation.tangents(sides) / triangulation.lengths(sides)[:, None]
-    crossing = np.abs(changes @ along[..., None])[..., 0]
-    crossing *= triangulation.aspect_ratios[cell_of(sides), None]
+    # From a side's middle to the far corner of its cell. A flow in that direction may vary freely.
+    middles = triangulation.end_points(sides).mean(axis=1)
+    axes = 3 * (triangulation.map.corners(cell_of(sides)).mean(axis=1) - middles)
+    driven = np.abs(np.einsum("sec,sc->se", changes, ref.clockwise(axes)))
+    driven /= triangulation.lengths(sides)[:, None]
 
     order = space.family.order
     limit = _LIMIT * order * (order + 1) / 2
-    if largest(comm, crossing) <= limit * largest(comm, means):
+    if largest(comm, driven) <= limit * largest(comm, means):
         return
     # The data may be nothing but round-off, beside a flow that a force drives.
     every = np.arange(3 * triangulation.size)
     speeds = np.abs(u.x.array[subspace.layout.normal[:, 0]]) / triangulation.lengths(every)
     mean_speed = total(comm, triangulation.areas @ speeds.reshape(-1, 3).max(axis=1, initial=0))
     bound = limit * max(largest(comm, means), mean_speed / triangulation.area)
-    places = concatenated(comm, triangulation.end_points(sides)[crossing > bound])
+    places = concatenated(comm, triangulation.end_points(sides)[driven > bound])
     if len(places):
         x, y = min(places.tolist())
         raise ValueError(
