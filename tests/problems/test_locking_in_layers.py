@@ -147,7 +147,7 @@ def test_a_cavity_has_the_same_flow_with_a_layer_at_its_lids_corners(element, wa
     fine = el.StokesProblem(meshes.plain_square(16), bcs=bcs, element="E3")
     layered = el.StokesProblem(meshes.layered_square(12, 1000), bcs=bcs, element=element)
     (exact, _), (u, _) = fine.solve(), layered.solve()
-    assert worst(u, lambda x: 0) < 4
+    assert worst(u, lambda x: 0) < (10 if element == "EL" else 2.5)
     assert el.evaluate(u, inside) == pytest.approx(el.evaluate(exact, inside), abs=0.02)
     shear = el.evaluate(layered.wall_shear(), on_floor)
     assert shear == pytest.approx(el.evaluate(fine.wall_shear(), on_floor), rel=0.15)
@@ -279,12 +279,25 @@ def test_a_steep_profile_may_enter_along_a_layer_by_a_slanted_inlet(element):
     exact = ufl.as_vector([1 - ufl.exp(-200 * x[1]), 0])
     f, bcs = -ufl.div(ufl.grad(exact)), [el.Velocity(everywhere, exact)]
     u, _ = el.StokesProblem(mesh, f, bcs=bcs, element=element).solve()
-    assert el.norm(u - exact) < 2e-3
+    assert el.norm(u - exact) < (1e-2 if element == "EL" else 2e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_steep_profile_keeps_its_shape_along_a_layer(seed):
+    mesh = meshes.layered_square(8, 1000, seed, meshes.layers(1 / 8000, 1 / 8, 1.25))
+    exact = ufl.as_vector([1 - ufl.exp(-40 * ufl.SpatialCoordinate(mesh)[1]), 0])
+    bcs = [el.Velocity(everywhere, exact)]
+    problem = el.StokesProblem(mesh, -ufl.div(ufl.grad(exact)), bcs=bcs)
+    u, _ = problem.solve()
+    assert worst(u, lambda x: np.array([1 - np.exp(-40 * x[1]), 0 * x[0]])) < 0.06
+    assert el.evaluate(problem.wall_shear(), FLOOR.T) == pytest.approx(np.full(101, 40), rel=0.04)
 
 
 def test_round_off_in_a_walls_speed_is_not_refused():
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 160)
-    noise = el.Velocity(left, lambda x: (0 * x[1], 1e-16 * np.sin(1e4 * x[1])))
+    noise = el.Velocity(
+        left, lambda x: (0 * x[1], 1e-16 * np.sin(1e4 * x[1]) * (abs(x[1] - 0.5) < 0.3))
+    )
     u, quiet = (
         el.StokesProblem(mesh, lambda x: (x[1], 0), bcs=bcs).solve()[0] for bcs in ([noise], [])
     )

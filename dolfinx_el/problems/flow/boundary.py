@@ -92,7 +92,8 @@ class Boundary:
                 self.flow_rates[bc] = sides
                 self.tractions.append((Pressure(bc.where), sides))
             elif isinstance(bc, Velocity):
-                self.velocities[bc] = DirichletBC(_AT_REST, sides, space)
+                value = at_time(bc.value, t, "The boundary value")
+                self.velocities[bc] = DirichletBC(value, sides, space)
                 self.essential.append(self.velocities[bc])
             elif isinstance(bc, Slip):
                 slip = DirichletBC(_AT_REST, sides, space, "normal", corner_angle=bc.corner_angle)

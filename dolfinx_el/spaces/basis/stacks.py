@@ -7,10 +7,12 @@ each stack, by a smooth function that has no mean and dies away over a cell's le
 as a whole is as continuous as an ordinary edge.
 
 The jump's integral from the stack's *foot* is (α s + β s²) (1 − s)³, where s is the height over
-that of its top. The unknowns α and β free its value and its slope at the wall. A free jump on each
-edge would cure the lock too, but would let a fast flow zigzag from row to row.
+that of its top. The unknown α frees its value at the wall, and the data then all but fixes it.
+β frees its slope, but only where the wall's speed is uneven. Little fixes β, so elsewhere
+it would follow the error of a steep profile, and spoil that.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -21,13 +23,17 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
+from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.exchange import Exchange, scatter_matrix
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
-from dolfinx_el.parallel import anywhere, concatenated, total
+from dolfinx_el.parallel import anywhere, concatenated, largest, total
+from dolfinx_el.spaces.conditions import Constraints, DirichletBC
+from dolfinx_el.spaces.data import Sampler
 
 # In radians. A stack ends where it turns by more, since a uniform stress would work on its jump.
 _STRAIGHT = np.radians(2)
 _POWERS = np.array([1, 2])  # of s
+_AT_REST = 1e-2  # of the largest given speed. A steep profile's limit at a wall is not quite zero
 _MARGIN = 1e-3  # of a height, so that round-off does not decide where a stack ends
 
 
@@ -52,12 +58,20 @@ class _Rungs(NamedTuple):
 class Stacks:
     """The jumps that the stacks allow. Make one with `find_stacks`.
 
+    Args:
+        triangulation: The mesh.
+        rungs: This rank's sides in the stacks.
+        count: The number of stacks on all ranks.
+        needs_slope: Which of those sides stand on a foot that calls for β.
+
     Attributes:
         exchange: That of an array with α and β of each stack, of which every rank has a copy.
-        is_free: Which of those are unknowns. A stack of two edges has only α.
+        is_free: Which of those are unknowns. β needs a stack of three edges or more.
     """
 
-    def __init__(self, triangulation: Triangulation, rungs: _Rungs, count: int) -> None:
+    def __init__(
+        self, triangulation: Triangulation, rungs: _Rungs, count: int, needs_slope: BoolArray
+    ) -> None:
         self._triangulation = triangulation
         self._rungs = rungs
         self._count = count
@@ -66,6 +80,7 @@ class Stacks:
         self.exchange = private.tied(entries, entries, len(entries))
         self._columns = entries.reshape(count, -1)[rungs.stacks]
         is_free = self._by_stack(rungs.is_inside.sum(axis=1) / 4)[:, None] > _POWERS - 0.5
+        is_free[:, 1] &= self._by_stack(needs_slope) > 0
         self.is_free: BoolArray = is_free.ravel()
 
         self._heights = heights = np.linalg.norm(rungs.offsets, axis=2)
@@ -137,8 +152,8 @@ class _Feet(NamedTuple):
     reaches: FloatArray
 
 
-def find_stacks(triangulation: Triangulation) -> Stacks | None:
-    """Return the stacks, if any rank has one."""
+def find_stacks(triangulation: Triangulation, bcs: Sequence[DirichletBC]) -> Stacks | None:
+    """Return the stacks, if any rank has one, given the conditions on a velocity."""
     comm, vertices = triangulation.comm, triangulation.vertices
     if not anywhere(comm, len(triangulation.short_sides)):
         return None
@@ -153,7 +168,32 @@ def find_stacks(triangulation: Triangulation) -> Stacks | None:
         return None
     kept = np.isin(rungs.stacks, used)
     rungs = rungs._replace(stacks=np.searchsorted(used, rungs.stacks))
-    return Stacks(triangulation, _Rungs._make(rows[kept] for rows in rungs), len(used))
+    rungs = _Rungs._make(rows[kept] for rows in rungs)
+    is_uneven = _find_uneven(triangulation, bcs)[triangulation.end_vertices(rungs.sides)]
+    return Stacks(triangulation, rungs, len(used), (rungs.is_foot & is_uneven).any(axis=1))
+
+
+def _find_uneven(triangulation: Triangulation, bcs: Sequence[DirichletBC]) -> BoolArray:
+    """Return the vertices near which the given speed, as it is now, asks for a kink.
+
+    Those are the ends of a side along which it changes, and of one that meets a held short side
+    where it is not zero.
+    """
+    vertices, sides = triangulation.vertices, triangulation.boundary
+    ends = triangulation.end_vertices(sides)
+    speeds = np.zeros(ends.shape)
+    for bc in bcs:
+        selected = triangulation.select(bc.sides)
+        value = Sampler(triangulation, bc.value, (2,), "The boundary value")
+        speeds[selected] = np.hypot(*value.on_sides(sides[selected]) @ ref.EDGE_LIMITS.T)
+    least = _AT_REST * largest(triangulation.comm, speeds)
+    held, is_short = (
+        Constraints.on(sides, bcs).held,
+        triangulation.select(triangulation.short_sides),
+    )
+    at_corner = vertices.mark(ends[held & is_short]) & vertices.mark(ends[speeds > least])
+    is_uneven = at_corner[ends].any(axis=1) | (np.ptp(speeds, axis=1) > least)
+    return vertices.mark(ends[held & is_uneven])
 
 
 def _find_feet(triangulation: Triangulation, short: IntArray, on_boundary: BoolArray) -> _Feet:

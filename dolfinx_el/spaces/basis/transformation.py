@@ -68,7 +68,7 @@ class Layout:
         if family.at_vertices:
             self.vertex_values = VertexValues(triangulation, self.constraints, self.curves)
         elif stacks:
-            self.stacks = find_stacks(triangulation)
+            self.stacks = find_stacks(triangulation, [] if family.is_scalar else bcs)
 
         per_face = family.tangential_moments
         per_vertex = 2 * family.at_vertices
