@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
 from dolfinx_el.arrays import FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
@@ -49,15 +50,12 @@ class Sampler:
                 data = data.value
             elif isinstance(data, Expr):
                 self._check_shape(data.ufl_shape)
-                domains = ufl.domain.extract_domains(data)
-                if not domains:
-                    entries = [data((), component=index) for index in np.ndindex(self.shape)]
-                    data = np.reshape(entries, self.shape)
-                elif set(domains) != {self.triangulation.mesh.ufl_domain()}:
+                if set(extract_domains(data)) - {self.triangulation.mesh.ufl_domain()}:
                     raise ValueError(
                         f"{self.name} lives on another mesh. Interpolate it to this one, or give "
                         "`lambda x: dolfinx_el.evaluate(u, x[:2].T).T`."
                     )
+                data = _numbers_if_plain(data)
             if not callable(data):
                 data = self._real(data)
                 self._check_shape(data.shape)
@@ -234,6 +232,19 @@ class Sampler:
                 f"{self.name} is not finite everywhere. Look for a NaN, a division by zero or the "
                 "root of a negative number in it."
             )
+
+
+def _numbers_if_plain(expression: Expr) -> Expr | FloatArray:
+    """Return the value of an expression that lies on no mesh, once its derivatives are taken.
+
+    DOLFINx cannot evaluate such a one, as the Laplacian of a parabola is.
+    """
+    has_derivatives = ufl.algorithms.extract_type(expression, ufl.classes.Derivative)
+    expanded = ufl.algorithms.expand_derivatives(expression) if has_derivatives else expression
+    if extract_domains(expanded):
+        return expression
+    entries = [expanded((), component=index) for index in np.ndindex(expression.ufl_shape)]
+    return np.reshape(entries, expression.ufl_shape)
 
 
 def _is_ufl(data: object) -> bool:

@@ -108,6 +108,17 @@ def test_iteration_count_on_a_graded_mesh_does_not_depend_on_the_ranks():
     assert 10 < counts[1] <= 1.25 * counts[0]
 
 
+def test_data_whose_derivatives_leave_plain_numbers():
+    mesh = meshes.square(3)
+    x = ufl.SpatialCoordinate(mesh)
+    parabola = ufl.as_vector([x[1] * (1 - x[1]), 0])
+    stream = ufl.curl(x[0] - 2 * x[1])
+    f, nu = -2 * ufl.div(ufl.grad(parabola)), ufl.div(x)
+    bcs = [el.Velocity(everywhere, parabola + stream), el.Velocity(bottom, stream)]
+    u, p = el.StokesProblem(mesh, f, nu=nu, bcs=bcs, element="EQ").solve()
+    assert el.norm(u - parabola - stream) + el.norm(p) < 1e-10
+
+
 def test_every_kind_of_data_gives_the_same_flow():
     mesh = meshes.square(4)
     x = ufl.SpatialCoordinate(mesh)
