@@ -14,7 +14,7 @@ from dolfinx_el.solvers.assembly.reduced import ReducedForm
 from dolfinx_el.solvers.inverse import Inverse
 from dolfinx_el.solvers.petsc.options import CHOLESKY, Options
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
-from dolfinx_el.spaces.subspace import Subspace
+from dolfinx_el.spaces.subspace import ConstrainedSubspace, Subspace
 
 
 def project(
@@ -49,13 +49,18 @@ def impose_by_projection(subspace: Subspace, u: fem.Function) -> None:
     change.x.array[:] = u.x.array - change.x.array
     size = largest(subspace.comm, u.x.array)
     if anywhere(subspace.comm, np.abs(change.x.array) > 1e-8 * size):
-        V = subspace.space
-        gradient = GRADIENT.reshape(4, -1)
-        product = gradient.T @ gradient + VALUE.T @ VALUE / subspace.triangulation.area
-        kernel = CellKernel(V, 2 * V.family.element.embedded_superdegree - 2)
-        form = CellForm(kernel, np.multiply.outer(ONE, product))
+        form = h1_product(subspace)
         matrix = ReducedForm(None, subspace, subspace).assemble(form.matrices(subspace.used_dofs))
         project(subspace, matrix, subspace.assemble(form(change.x.array)), u, "guess_")
+
+
+def h1_product(subspace: ConstrainedSubspace) -> CellForm:
+    """Return (∇u, ∇v) + (u, v) / the mesh's area."""
+    V = subspace.space
+    gradient = GRADIENT.reshape(4, -1)
+    product = gradient.T @ gradient + VALUE.T @ VALUE / subspace.triangulation.area
+    kernel = CellKernel(V, 2 * V.family.element.embedded_superdegree - 2)
+    return CellForm(kernel, np.multiply.outer(ONE, product))
 
 
 def _solve(

@@ -279,6 +279,16 @@ class DivergenceFreeSubspace(ConstrainedSubspace):
         work = space.signs * orientations[:, None] * (pressures @ self._divergences.T)
         return space.dofs.sum_at(space.cell_dofs, work)
 
+    def divergences(self, cells: IntArray) -> sparse.csr_array:
+        """Return the local matrix of (p, div v) over some cells, with a row for each DOF of p."""
+        space, dofmap = self.space, self.space.pressures.dofmap
+        signs = space.signs[cells] * self.triangulation.map.orientations[cells, None]
+        shape = dofmap.index_map.size_local + dofmap.index_map.num_ghosts, space.dofs.size
+        values = signs[..., None] * self._divergences
+        return scatter_matrix(
+            dofmap.list[cells, None], space.cell_dofs[cells, :, None], values, shape
+        )
+
     @cached_property
     def _divergences(self) -> FloatArray:
         """(p, div v) on the reference cell, and up to sign on any, shape (DOFs of v, DOFs of p)."""

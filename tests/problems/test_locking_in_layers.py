@@ -66,9 +66,9 @@ def test_round_off_spares_a_layer_on_a_wall_whose_stream_function_is_unknown(ele
     )
 
 
-def with_inner_cylinder(element):
+def with_inner_cylinder(element, first):
     """The shear just outside the vertices of a wall at r = 1, which has a layer on each side."""
-    levels = meshes.layers(1e-3, 0.1)
+    levels = meshes.layers(first, 0.1)
     mesh = meshes.layered_ring(64, 100, False, levels=np.append(-levels[:0:-1] / 2, levels))
 
     def on_circle(x):
@@ -83,9 +83,10 @@ def with_inner_cylinder(element):
 
 
 def test_an_inner_wall_has_that_shear_too_or_refuses_to_give_one():
-    assert np.abs(with_inner_cylinder("EL") / SHEAR - 1).max() < 0.06
+    for element, first in ("EL", 1e-3), ("EQ", 3e-3), ("E3", 3e-3):
+        assert np.abs(with_inner_cylinder(element, first) / SHEAR - 1).max() < 0.06
     with pytest.raises(ValueError, match="inner wall that bends"):
-        with_inner_cylinder("EQ")
+        with_inner_cylinder("EQ", 1e-3)
 
 
 def errors_through_floor(mesh, element):

@@ -87,7 +87,7 @@ class Reactions:
         stress_filter: StressFilter,
     ) -> None:
         self._bcs = dirichlet_among(conditions)
-        self._is_thin = stress_filter.is_thin
+        self._filter = stress_filter
         self._space = space = self._bcs[0].function_space
         self._tests = tests = ConstrainedSubspace(space, conditions, solved_in)
         self._pressure: Sampler | None = None  # of all the flow's solutions, which is compiled once
@@ -123,11 +123,10 @@ class Reactions:
         It is the residual on the function that slides just that side, which has no divergence.
         The cells must be straight. A corner cell has no such function, so its values mean nothing.
         """
-        tests = self._tests
         triangulation = self._tests.triangulation
         layout = self._tests.layout
         sides, departs = triangulation.boundary, self._departs
-        tested = tests.test(flow.reaction())
+        tested = self._tested(flow)
         means = tested[layout.tangential[sides, 0]]
         if layout.vertex_values:
             # The residual at a vertex, less the part that a smooth stress explains, is a point
@@ -154,11 +153,10 @@ class Reactions:
         a uniform pressure does no work. It has a meaning only between two sides of an outer wall,
         and with a first-order element.
         """
-        tests = self._tests
         triangulation = self._tests.triangulation
         layout = self._tests.layout
         sides, vertices = triangulation.boundary, triangulation.vertices
-        tested = tests.test(flow.reaction())
+        tested = self._tested(flow)
         ends = triangulation.end_vertices(sides)
         hats = np.array([1 - ref.EDGE_PARAMETERS, ref.EDGE_PARAMETERS])
         # The moments of each end's hat times the tangent, with axes (side, moment, end, component).
@@ -194,13 +192,17 @@ class Reactions:
             in_layer = in_layer & self._splines.spread(in_layer & (self._splines.is_bent | slides))
         if not anywhere(tests.comm, in_layer):
             return in_layer, np.zeros((len(in_layer), len(ref.EDGE_PARAMETERS)))
-        tested = tests.test(flow.reaction())
+        tested = self._tested(flow)
         return in_layer, self._splines.shear(tested, self._at_ends(tested))
 
     @cached_property
     def _splines(self) -> WallSplines:
         is_outer = ~self._tests.triangulation.is_inner
         return WallSplines(self._tests.layout, self.held & ~self.is_stuck & is_outer)
+
+    def _tested(self, flow: Flow) -> FloatArray:
+        """Return the residual from which a shear is read, on the function of each parameter."""
+        return self._tests.test(self._filter.fitted(flow.reaction()))
 
     def _at_ends(self, tested: FloatArray) -> FloatArray:
         """Return the residual on the vertex values at the boundary sides' ends: (sides, 2, 2)."""
@@ -304,7 +306,7 @@ class Reactions:
         Any would do, but for round-off in the residual. So in thin cells they are those of a linear
         function, which has the least gradient there. Elsewhere they are zero.
         """
-        triangulation, is_thin = self._tests.triangulation, self._is_thin
+        triangulation, is_thin = self._tests.triangulation, self._filter.is_thin
         if not anywhere(triangulation.comm, is_thin):
             return np.zeros(self._space.dofs.size)
         given, vertices = self._tests.constraints.normal, triangulation.vertices

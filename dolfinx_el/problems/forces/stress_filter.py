@@ -1,12 +1,13 @@
 """The pressure and the stress that users get, where the element's own are not to be trusted.
 
-Thin cells are projected in `Pairs`, and then take their `VertexMeans`. Two kinds of cell get their
-values by `Extrapolation` instead: a thin one whose short edge no test function crosses, and a
-corner cell of a first-order element. With such an element, thin quadrilaterals that are cut into
-four are projected as two `Halves`. All other cells keep what they have.
+With EQ, E3 and E5, thin cells and those that touch them get a `ContinuousFit`. A first-order
+element has too few test functions for that, and takes the local steps of `SuspectCells`. All other
+cells keep what they have.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from dolfinx import fem
@@ -17,13 +18,16 @@ from dolfinx_el.geometry.triangulation import THIN, cell_of
 from dolfinx_el.parallel import anywhere, largest
 from dolfinx_el.problems.flow.fluid import Fluid
 from dolfinx_el.problems.flow.terms import Terms
-from dolfinx_el.problems.forces.crossed_cells import Caps, Crosses, Halves, find_centres
+from dolfinx_el.problems.forces.blend import Blend
+from dolfinx_el.problems.forces.continuous_fit import ContinuousFit
 from dolfinx_el.problems.forces.extrapolation import Extrapolation
 from dolfinx_el.problems.forces.interfaces import Interfaces
-from dolfinx_el.problems.forces.thin_cells import Pairs, VertexMeans
+from dolfinx_el.problems.forces.thin_cells import SuspectCells
 from dolfinx_el.problems.forces.viscous_stress import ViscousStress
 from dolfinx_el.problems.shape.gradient import ShapeGradient
 from dolfinx_el.spaces.divergence_free import DivergenceFreeSubspace
+
+_NONE: IntArray = np.zeros(0, dtype=int)
 
 
 class StressFilter:
@@ -48,31 +52,31 @@ class StressFilter:
     def __init__(
         self, subspace: DivergenceFreeSubspace, u: fem.Function, fluid: Fluid, terms: Terms | None
     ) -> None:
+        self._subspace = subspace
         self._triangulation = triangulation = subspace.triangulation
         self._space = subspace.space.pressures
         self._degree = subspace.space.family.order - 1
         self._is_closed = subspace.divergence.closed
         self._stress = ViscousStress(triangulation, u, fluid, terms)
-        ratios = triangulation.aspect_ratios
-        self.aspect_ratio = largest(triangulation.comm, ratios)
-        self._is_centre = np.zeros(triangulation.vertices.size, dtype=bool)
+        self.aspect_ratio = largest(triangulation.comm, triangulation.aspect_ratios)
+        self.is_thin = triangulation.aspect_ratios > THIN
+        self.is_corner = np.zeros(triangulation.size, dtype=bool)
+        self._suspects: SuspectCells | None = None
         if self._degree == 0:
-            self._is_centre = find_centres(triangulation)
-        self.is_thin = (ratios > THIN) | self._is_centre[triangulation.cell_vertices].any(axis=1)
+            held = triangulation.boundary[subspace.constraints.held]
+            self._suspects = SuspectCells(triangulation, held)
+            self.is_thin = self._suspects.is_thin
+            self.is_corner = self._suspects.is_corner
         self.is_short = triangulation.select(triangulation.shortest[self.is_thin])
-        self._held = triangulation.boundary[subspace.constraints.held]
-        held_counts = np.bincount(cell_of(self._held), minlength=triangulation.size)
-        self.is_corner = (held_counts > 1) & (self._degree == 0)
 
-        self._steps: list[Halves | Pairs | VertexMeans | Caps | Extrapolation] = []
+        self._steps: Sequence[Blend | Extrapolation | ContinuousFit] = []
         self._interfaces: Interfaces | None = None
-        self._cells: IntArray = np.zeros(0, dtype=int)  # that the filter changes
-        self._inputs = self._cells  # that it reads
+        self._cells = _NONE  # that the filter changes
         is_suspect = self.is_thin | self.is_corner
         if anywhere(triangulation.comm, is_suspect):
-            near = triangulation.vertices.mark(triangulation.cell_vertices[is_suspect])
-            cells = np.flatnonzero(near[triangulation.cell_vertices].any(axis=1))
-            self._interfaces = Interfaces(triangulation, cells, fluid, terms)
+            touched = triangulation.vertices.mark(triangulation.cell_vertices[is_suspect])
+            self._near = np.flatnonzero(touched[triangulation.cell_vertices].any(axis=1))
+            self._interfaces = Interfaces(triangulation, self._near, fluid, terms)
             self._own = fem.Function(self._space)
             self._arrange(self._interfaces.sides())
 
@@ -119,6 +123,15 @@ class StressFilter:
                 step.differentiate(given, loads, gradient)
             step.apply_transposed(loads)
 
+    def fitted(self, reaction: FloatArray) -> FloatArray:
+        """Return the residual with the last `p` of a `ContinuousFit`, from that with the own one.
+
+        It lacks most of the large forces with which thin cells resist a kink at a wall's vertex.
+        But it no longer balances the loads exactly.
+        """
+        fits = (step for step in self._steps if isinstance(step, ContinuousFit))
+        return reaction - sum(fit.reaction(self._own.x.array) for fit in fits)
+
     def traction(self, sides: IntArray, along: FloatArray) -> FloatArray:
         """Return the filtered viscous traction along some sides, shape (2, sides, points)."""
         traction = self._stress.traction(sides, along)
@@ -127,11 +140,11 @@ class StressFilter:
         if not anywhere(triangulation.comm, changed):
             return traction
         sides, space = sides[changed], self._space
-        cells = self._inputs.astype(np.int32)
+        cells = self._near.astype(np.int32)
         points, projection = self._projection
-        fields = np.zeros((2, 2, self._owned))
+        fields = np.zeros((2, 2, len(self._own.x.array)))
         fields[..., space.dofmap.list[cells]] = self._stress.in_cells(points, cells) @ projection
-        for field in fields.reshape(4, self._owned):
+        for field in chain(*fields):
             self._apply(field)
         # A fit may have a slope that the element's stress cannot support, so that is left out.
         basis = space.ufl_element().tabulate(0, ref.POINTS)[0].T
@@ -149,53 +162,14 @@ class StressFilter:
             step.apply(field)
 
     def _arrange(self, cuts: IntArray) -> None:
-        """Decide which cells are paired and which are extrapolated, for these interfaces."""
-        triangulation, faces = self._triangulation, self._triangulation.faces
-        side_faces = triangulation.cell_faces.ravel()
-        short = side_faces[triangulation.shortest]
-
-        def over_short_edge(values: np.ndarray) -> FloatArray:
-            """Return for each cell the sum over the cells that have the same shortest edge."""
-            return faces.sum_at(short, values)[short]
-
-        # No test function crosses a wall or a corner cell, and an interface hides what one finds.
-        is_blocked = faces.mark(
-            side_faces[self._held], side_faces[cuts], triangulation.cell_faces[self.is_corner]
-        )[short]
-        is_paired = (over_short_edge(np.ones(len(short))) == 2) & ~is_blocked
-        is_paired &= over_short_edge(self.is_thin) > 0
-        # A much smaller cell beyond the short edge is nearly as stiff as a wall.
-        areas = triangulation.areas
-        beyond = faces.sum_at(triangulation.cell_faces, areas[:, None].repeat(3, 1))[short] - areas
-        is_inner = faces.sum_at(triangulation.cell_faces)[short] == 2
-        is_blocked |= is_inner & ~is_paired & (THIN * beyond < areas)
-        is_target = self.is_corner | (self.is_thin & is_blocked)
-
+        """Make the steps, for these interfaces."""
         self._cuts = cuts
-        comm, space, degree = triangulation.comm, self._space, self._degree
-        self._steps = []
-        is_changed = is_paired | is_target
-        if anywhere(comm, is_paired):
-            shared = triangulation.shortest[is_paired]
-            self._steps.append(Pairs(triangulation, shared, space, degree))
-        if self._steps and degree:
-            apart = np.append(cuts, triangulation.boundary[triangulation.is_inner])
-            is_averaged = is_paired | (self.is_thin & ~is_inner & ~is_blocked)
-            self._steps.append(
-                VertexMeans(triangulation, np.flatnonzero(is_averaged), apart, space)
-            )
-            is_changed |= is_averaged
-        is_centre = self._is_centre & ~triangulation.vertices.mark(triangulation.end_vertices(cuts))
-        if anywhere(comm, is_centre):
-            crosses = Crosses(triangulation, is_centre, space)
-            self._steps = [Halves(crosses, areas), *self._steps, Caps(crosses, ~is_target)]
-            is_changed[crosses.cells] = True
-        self._cells = self._inputs = np.flatnonzero(is_changed)
-        if anywhere(comm, is_target):
-            extrapolation = Extrapolation(triangulation, is_target, cuts, space, degree)
-            self._steps.append(extrapolation)
-            self._inputs = np.union1d(self._cells, extrapolation.sources)
-        self._integrals = triangulation.body.integrals(space, self._cells)
+        if self._suspects:
+            self._steps = self._suspects.steps(self._space, cuts)
+        else:
+            self._steps = [ContinuousFit(self._subspace, self._near, cuts)]
+        self._cells = np.unique(np.concatenate([_NONE, *(step.cells for step in self._steps)]))
+        self._integrals = self._triangulation.body.integrals(self._space, self._cells)
 
     @cached_property
     def _owned(self) -> int:

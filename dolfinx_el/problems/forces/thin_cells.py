@@ -1,123 +1,83 @@
-"""Thin cells, and the pairs of them that share their short edge.
+"""The local steps that mend a first-order element's stress in thin cells and in corner cells.
 
-A test function w d, with a continuous polynomial w and the short edges' direction d, has a gradient
-no larger than its divergence ∂w/∂d. So the equations fix the stress's moments against all such
-∂w/∂d as well as on any mesh. Those are the polynomials that are continuous across the short edges.
-The other moments carry the velocity's error times the aspect ratio, and a projection removes them.
+A test function w d, with a continuous linear w and the short edges' direction d, has a gradient no
+larger than its divergence ∂w/∂d. So the equations fix the stress's moments against all such ∂w/∂d
+as well as on any mesh. Those are the constants on each *pair* of cells that share their short edge.
+The other moments carry the velocity's error times the aspect ratio, and a mean removes them.
+
+Two kinds of cell get their values by `Extrapolation` instead: a thin one whose short edge no test
+function crosses, and a corner cell. Thin quadrilaterals that are cut into four are paired as two
+`Halves`.
 """
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_el.arrays import FloatArray, IntArray
-from dolfinx_el.elements import reference as ref
-from dolfinx_el.geometry.triangulation import Triangulation, cell_of, local_edge
-from dolfinx_el.problems.shape.gradient import ShapeGradient
+from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
+from dolfinx_el.geometry.triangulation import THIN, Triangulation, cell_of
+from dolfinx_el.parallel import anywhere
+from dolfinx_el.problems.forces.blend import Blend, Groups, MeanByArea
+from dolfinx_el.problems.forces.crossed_cells import Caps, Crosses, Halves, find_centres
+from dolfinx_el.problems.forces.extrapolation import Extrapolation
 
 
-class Pairs:
-    """The L² projection, in pairs of cells, onto polynomials that are continuous in each pair.
-
-    The two traces on the shared edge become their mean by area, by the least change in each cell.
+class SuspectCells:
+    """The cells in which a first-order element's own stress cannot be trusted.
 
     Args:
         triangulation: The mesh.
-        sides: Those that this rank's paired cells share with their partners.
-        space: The discontinuous space of the fields.
-        degree: That of the polynomials.
+        held: The sides whose velocity is given.
 
     Attributes:
-        cells: The paired cells.
+        is_thin: Which cells are thin, or belong to a thin quadrilateral that is cut into four.
+        is_corner: Which are corner cells.
     """
 
-    def __init__(
-        self, triangulation: Triangulation, sides: IntArray, space: fem.FunctionSpace, degree: int
-    ) -> None:
-        self.cells = cell_of(sides)
-        self._dofs = space.dofmap.list[self.cells]
-        self._size = triangulation.size
-        self._faces = triangulation.faces
-        self._shared = triangulation.cell_faces.ravel()[sides]
+    def __init__(self, triangulation: Triangulation, held: IntArray) -> None:
+        self._triangulation = triangulation
+        self._held = held
+        self._is_centre = find_centres(triangulation)
+        is_crossed = self._is_centre[triangulation.cell_vertices].any(axis=1)
+        self.is_thin: BoolArray = (triangulation.aspect_ratios > THIN) | is_crossed
+        self.is_corner: BoolArray = np.bincount(cell_of(held), minlength=triangulation.size) > 1
 
-        # Piola's map cancels the variation of det J in a curved cell, so one value serves.
-        middles = triangulation.reference_points(sides, np.array([0.5]))
-        areas = triangulation.map.scales(middles, self.cells)
-        self._shares = areas / self._over_pair(areas)
+    def steps(self, space: fem.FunctionSpace, cuts: IntArray) -> list[Blend | Extrapolation]:
+        """Return the steps for a space's fields, which may jump across some sides."""
+        triangulation = self._triangulation
+        comm, areas = triangulation.comm, triangulation.areas
+        is_paired, is_target = self._sort(cuts)
+        steps: list[Blend | Extrapolation] = []
+        if anywhere(comm, is_paired):
+            shared = triangulation.cell_faces.ravel()[triangulation.shortest[is_paired]]
+            pairs = Groups(np.flatnonzero(is_paired), shared, triangulation.faces, space)
+            steps.append(MeanByArea(pairs, areas))
+        is_centre = self._is_centre & ~triangulation.vertices.mark(triangulation.end_vertices(cuts))
+        if anywhere(comm, is_centre):
+            crosses = Crosses(triangulation, is_centre, space)
+            steps = [Halves(crosses, areas), *steps, Caps(crosses, ~is_target)]
+        if anywhere(comm, is_target):
+            steps.append(Extrapolation(triangulation, is_target, cuts, space))
+        return steps
 
-        # Between nodal values, orthonormal coefficients, and values at points of the shared edge.
-        to_modes = ref.expand(space.ufl_element().tabulate(0, ref.POINTS)[0].T, degree)
-        to_nodes = ref.orthonormal(degree, space.element.interpolation_points)
-        along = (np.polynomial.legendre.leggauss(degree + 1)[0][:, None] + 1) / 2
-        points = ref.VERTICES[ref.EDGE_START, None] + along * ref.TANGENTS[:, None]
-        forward = np.array([ref.orthonormal(degree, on_edge) for on_edge in points])
-        traces = np.array([forward, forward[..., ::-1]])
-        kinds = (1 - triangulation.directions.ravel()[sides]) // 2, local_edge(sides)
-        self._truncation = to_modes @ to_nodes
-        self._traces = (to_modes @ traces)[kinds]
-        self._lifts = (np.linalg.pinv(traces) @ to_nodes)[kinds]
+    def _sort(self, cuts: IntArray) -> tuple[BoolArray, BoolArray]:
+        """Return which cells are paired, and which are extrapolated."""
+        triangulation, faces = self._triangulation, self._triangulation.faces
+        side_faces = triangulation.cell_faces.ravel()
+        short = side_faces[triangulation.shortest]
 
-    def apply(self, field: FloatArray) -> None:
-        """Project a field's DOFs in place."""
-        values = field[self._dofs]
-        changes = np.einsum("ct,ctn->cn", self._gaps(values), self._lifts)
-        field[self._dofs] = values @ self._truncation + changes
+        def over_short_edge(values: np.ndarray) -> FloatArray:
+            """Return for each cell the sum over the cells that have the same shortest edge."""
+            return faces.sum_at(short, values)[short]
 
-    def apply_transposed(self, loads: FloatArray) -> None:
-        """Turn a number's derivative by the projected DOFs into that by the given ones."""
-        values = loads[self._dofs]
-        on_traces = np.einsum("ctn,cn->ct", self._lifts, values)
-        on_traces = self._shares * self._over_pair(on_traces) - on_traces
-        changes = np.einsum("cnt,ct->cn", self._traces, on_traces)
-        loads[self._dofs] = values @ self._truncation.T + changes
-
-    def differentiate(self, field: FloatArray, loads: FloatArray, gradient: ShapeGradient) -> None:
-        """Add the derivative of loads · (the projected field) by the geometry to a gradient."""
-        on_traces = self._over_pair(np.einsum("ctn,cn->ct", self._lifts, loads[self._dofs]))
-        factors = np.zeros(self._size)
-        factors[self.cells] = -np.sum(self._shares * self._gaps(field[self._dofs]) * on_traces, 1)
-        gradient.add_dilations(factors)
-
-    def _gaps(self, values: FloatArray) -> FloatArray:
-        """Return the pair's mean trace less each cell's own, shape (cells, points)."""
-        traces = np.einsum("cn,cnt->ct", values, self._traces)
-        return self._over_pair(self._shares * traces) - traces
-
-    def _over_pair(self, values: FloatArray) -> FloatArray:
-        return self._faces.sum_at(self._shared, values)[self._shared]
-
-
-class VertexMeans:
-    """Gives some cells their mean value at each vertex.
-
-    Between pairs, an error of the element's own order is left, which alternates in sign.
-
-    Args:
-        triangulation: The mesh.
-        cells: Those cells.
-        cuts: Sides across which a field may jump. Their ends are left out.
-        space: The discontinuous space of the fields, of degree 1 or more.
-    """
-
-    def __init__(
-        self,
-        triangulation: Triangulation,
-        cells: IntArray,
-        cuts: IntArray,
-        space: fem.FunctionSpace,
-    ) -> None:
-        self._exchange = triangulation.vertices
-        vertices = triangulation.cell_vertices[cells]
-        is_used = ~self._exchange.mark(triangulation.end_vertices(cuts))[vertices]
-        self._vertices = vertices[is_used]
-        self._dofs = space.dofmap.list[cells, :3][is_used]
-        self._counts = self._exchange.sum_at(self._vertices)[self._vertices]
-
-    def apply(self, field: FloatArray) -> None:
-        """Average a field's DOFs in place."""
-        sums = self._exchange.sum_at(self._vertices, field[self._dofs])
-        field[self._dofs] = sums[self._vertices] / self._counts
-
-    apply_transposed = apply
-
-    def differentiate(self, field: FloatArray, loads: FloatArray, gradient: ShapeGradient) -> None:
-        """Add nothing, since the means do not depend on the geometry."""
+        # No test function crosses a wall or a corner cell, and an interface hides what one finds.
+        is_blocked = faces.mark(
+            side_faces[self._held], side_faces[cuts], triangulation.cell_faces[self.is_corner]
+        )[short]
+        is_paired = (over_short_edge(np.ones(len(short))) == 2) & ~is_blocked
+        is_paired &= over_short_edge(self.is_thin) > 0
+        # A much smaller cell beyond the short edge is nearly as stiff as a wall.
+        areas = triangulation.areas
+        beyond = faces.sum_at(triangulation.cell_faces, areas[:, None].repeat(3, 1))[short] - areas
+        is_inner = faces.sum_at(triangulation.cell_faces)[short] == 2
+        is_blocked |= is_inner & ~is_paired & (THIN * beyond < areas)
+        return is_paired, self.is_corner | (self.is_thin & is_blocked)

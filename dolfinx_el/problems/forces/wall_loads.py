@@ -10,7 +10,7 @@ from numpy.polynomial.legendre import legval
 from dolfinx_el.arrays import BoolArray, FloatArray
 from dolfinx_el.elements import reference as ref
 from dolfinx_el.geometry.markers import Where
-from dolfinx_el.geometry.triangulation import THIN, Triangulation, cell_of
+from dolfinx_el.geometry.triangulation import Triangulation, cell_of
 from dolfinx_el.parallel import anywhere, largest, total
 from dolfinx_el.problems.flow.solution import Solution, require_solved
 from dolfinx_el.problems.forces import round_off
@@ -19,6 +19,7 @@ from dolfinx_el.problems.forces.wall_function import Walls, nodes_along
 from dolfinx_el.spaces.data import Data
 
 _PASSES_AT_FIRST_ORDER = 4  # of smoothing, for a stress whose means on the sides are noisy
+_ON_INNER_POLYGONS = 100  # the aspect ratio beyond which the shear there is off by more than 5%
 
 
 class Forces:
@@ -126,11 +127,12 @@ def _refuse_layers_on_inner_polygons(
     is_long = ~triangulation.select(triangulation.short_sides)[held]
     if anywhere(
         triangulation.comm,
-        triangulation.is_inner[held] & is_polygon & is_long & (ratios > 2 * THIN),
+        triangulation.is_inner[held] & is_polygon & is_long & (ratios > _ON_INNER_POLYGONS),
     ):
         raise ValueError(
-            "With EQ, E3 and E5, wall_shear cannot read a layer of thin cells along an inner wall "
-            "that bends but has straight edges. Use curved cells, or cut the wall out as a hole."
+            "With EQ, E3 and E5, wall_shear cannot read cells of an aspect ratio above "
+            f"{_ON_INNER_POLYGONS} along an inner wall that bends but has straight edges. Use "
+            "curved cells, or cut the wall out as a hole."
         )
 
 

@@ -59,7 +59,8 @@ def shape_derivative(flow: SteadySolution, goal: Goal, system: Subsystem) -> fem
     _add_data_in_cells(flow, z, work, gradient)
     _add_slip_work(flow, z, gradient)
 
-    constraints = MovingConstraints(subspace, gradient, [(dual, u), (-flow.reaction(), z)])
+    pairs = [(dual, u), (-flow.reaction(), z), *gradient.unconstrained]
+    constraints = MovingConstraints(subspace, gradient, pairs)
     parts = [constraints.on_boundary, _tractions(flow, z, gradient)]
     if flow.convection:
         parts.append(_inlets(flow.convection.inflow, work, triangulation))

@@ -18,6 +18,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.geometry.cell_map import Cells
 from dolfinx_el.geometry.exchange import scatter_matrix
 from dolfinx_el.geometry.triangulation import Triangulation, cell_of
 from dolfinx_el.parallel import concatenated, offset, total
@@ -29,9 +30,15 @@ _STEP = 1e-5  # of a local length. It balances the differences' round-off agains
 
 
 class ShapeGradient:
-    """A sum of terms that are linear in W. Each rank adds those of its own cells."""
+    """A sum of terms that are linear in W. Each rank adds those of its own cells.
+
+    Attributes:
+        unconstrained: Velocities with zero data whose DOFs an added term has held fixed, each after
+            its residual. `MovingConstraints` must still add what keeps them in their space.
+    """
 
     def __init__(self, triangulation: Triangulation) -> None:
+        self.unconstrained: list[tuple[FloatArray, fem.Function]] = []
         self._triangulation = triangulation
         mesh = triangulation.mesh
         self._space = fem.functionspace(mesh, ("Lagrange", 1, (2,)))
@@ -59,9 +66,9 @@ class ShapeGradient:
         """Add B : ∇W, for a matrix B in each cell."""
         self._strains += matrices
 
-    def add_dilations(self, factors: FloatArray) -> None:
-        """Add div W times a number in each cell."""
-        self._strains += factors[:, None, None] * np.eye(2)
+    def add_dilations(self, factors: FloatArray, cells: Cells = slice(None)) -> None:
+        """Add div W times a number in each cell, or in each of some."""
+        self._strains[cells] += factors[:, None, None] * np.eye(2)
 
     def add_data(
         self, data: Sampler, points: FloatArray, weights: FloatArray, sensitivity: FloatArray

@@ -124,8 +124,8 @@ class Unknowns:
         """Return views of each block's part of a vector's local values."""
         return [values[part] for part in self._parts]
 
-    def reduce(self, carriers: Sequence[FloatArray], out: PETSc.Vec) -> None:
-        """Set `out` to Pᵀb, for an assembled b in each block. Missing last blocks are zero."""
+    def reduce(self, carriers: Sequence[FloatArray | None], out: PETSc.Vec) -> None:
+        """Set `out` to Pᵀb, for an assembled b in each block. None, or a missing one, is zero."""
         parts = self.split(out.array)
         for subspace, (right, left), b, part in zip_longest(
             self.subspaces, self._work, carriers, parts

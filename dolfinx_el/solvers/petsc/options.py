@@ -30,6 +30,14 @@ OWN_LU: Settings = {
     "pc_factor_zeropivot": 0.0,
 }
 CHOLESKY: Settings = {**LU, "pc_type": "cholesky"}
+# For [[A, Bᵀ], [B, 0]] with a definite A, which needs no pivoting if a constraint comes after its
+# unknowns. On thin cells, MUMPS's own search for better pivots can take a thousand times as long.
+SADDLE_POINT: Settings = {
+    **CHOLESKY,
+    "mat_mumps_icntl_6": 0,  # no matching of rows and columns,
+    "mat_mumps_icntl_12": 1,  # no pairs in the ordering,
+    "mat_mumps_cntl_1": 1e-8,  # and put off only a pivot that is as good as zero
+}
 _KRYLOV: Settings = {"ksp_type": "gmres", "ksp_rtol": 1e-10}
 FACTORISATIONS = ("lu", "cholesky")
 # Problems set these themselves, so a solver may come with them and have no use for them.

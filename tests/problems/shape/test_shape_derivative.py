@@ -94,6 +94,20 @@ def test_goal_in_the_pressure_of_thin_cells(layers, ratio, element, partition):
     check(mesh, smooth_stokes(mesh, element=element), step=1e-5)
 
 
+@pytest.mark.parametrize("element", ["EQ", "E3"])
+@pytest.mark.parametrize("is_open", [False, True])
+def test_goal_in_the_pressure_where_all_cells_are_thin(element, is_open):
+    levels = np.linspace(0, 1, 41)
+    mesh = meshes.layered_square(4, 1, levels=levels, owners=meshes.PARTITIONS["scattered"])
+    _, outlet, _, ceiling = sides(mesh)
+    bcs = [el.Traction(outlet), el.Slip(ceiling)] if is_open else []
+
+    def force(x):
+        return 100 * np.sin(9 * x[0] * x[1]), 100 * np.cos(7 * x[0])
+
+    check(mesh, lambda: el.StokesProblem(mesh, force, bcs=bcs, element=element), step=1e-6)
+
+
 @pytest.mark.parametrize("element", ["EL", "ZZZ", "EQ"])
 @pytest.mark.parametrize("partition", ["strips", "scattered"])
 def test_data_that_jumps_at_the_corners_of_a_layer(element, partition):
