@@ -272,6 +272,59 @@ def test_a_step_in_a_walls_speed_is_refused_where_thin_cells_end_on_it(element):
         el.StokesProblem(mesh, bcs=[belt], element=element).solve()
 
 
+def stirred_box(mesh, element):
+    """The velocity's relative error."""
+    x = ufl.SpatialCoordinate(mesh)
+    exact = ufl.curl((ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1])) ** 2)
+    u, _ = el.StokesProblem(mesh, -ufl.div(ufl.grad(exact)), element=element).solve()
+    return el.norm(u - exact) / el.norm(exact)
+
+
+def stretched_square(columns, rows, diagonal):
+    kind = getattr(dolfinx.mesh.DiagonalType, diagonal)
+    return dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, columns, rows, diagonal=kind)
+
+
+@pytest.mark.parametrize("element", VELOCITY_ELEMENTS)
+@pytest.mark.parametrize("diagonal", ["right", "left_right", "crossed"])
+@pytest.mark.parametrize("rows", [40, 100, 400])
+def test_a_stretched_square_gives_about_the_right_flow_or_none(rows, diagonal, element):
+    mesh = stretched_square(8, rows, diagonal)
+    must_solve = diagonal == "right" or element in ("ZZZ", "EQ")
+    try:
+        assert stirred_box(mesh, element) < (0.05 if must_solve else 0.15)
+    except ValueError as error:
+        if must_solve or "locks on this mesh" not in str(error):
+            raise
+
+
+@pytest.mark.parametrize("partition", ["scattered", "idle first rank"])
+def test_a_locked_flow_is_refused_on_every_rank(partition):
+    levels = np.linspace(0, 1, 321)
+    mesh = meshes.layered_square(8, 1, levels=levels, owners=meshes.PARTITIONS[partition])
+    with pytest.raises(ValueError, match=r"EL locks on this mesh.*element='EQ'"):
+        el.NavierStokesProblem(mesh, nu=0.1, bcs=[el.Velocity(top, (1, 0))]).solve()
+
+
+@pytest.mark.parametrize("diagonal", ["left_right", "crossed"])
+def test_flows_that_do_not_vary_along_such_cells_are_not_refused(diagonal):
+    mesh = stretched_square(4, 400, diagonal)
+    for f, bcs, exact in (
+        ((1, 2), [], lambda x: 0),
+        (None, [el.Velocity(everywhere, (1, 1))], lambda x: 1),
+        ((2, 0), [el.Periodic(left, (1, 0))], lambda x: np.array([x[1] * (1 - x[1]), 0 * x[0]])),
+    ):
+        assert worst(el.StokesProblem(mesh, f, bcs=bcs).solve()[0], exact) < 0.005
+
+
+@pytest.mark.parametrize("diagonal", ["left_right", "crossed"])
+def test_nor_is_a_cavity_whose_cells_are_thin_only_near_two_walls(diagonal):
+    mesh = stretched_square(24, 72, diagonal)
+    mesh.geometry.x[:, 1] = (1 + np.tanh(6 * mesh.geometry.x[:, 1] - 3) / np.tanh(3)) / 2
+    u, _ = el.StokesProblem(mesh, bcs=[el.Velocity(top, (1, 0))]).solve()
+    assert el.evaluate(u, [(0.5, 0.5)])[0] == pytest.approx([-0.205, 0], abs=0.005)
+
+
 @pytest.mark.parametrize("element", ["EL", "EQ"])
 def test_a_steep_profile_may_enter_along_a_layer_by_a_slanted_inlet(element):
     points, cells = meshes.layered_points(8, 1, 1, 0, meshes.layers(1 / 8000, 1 / 8, 1.3))

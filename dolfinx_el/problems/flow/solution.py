@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from dolfinx_el.arrays import BoolArray, FloatArray, IntArray
 from dolfinx_el.elements import reference as ref
+from dolfinx_el.problems.flow.locking import require_unlocked
 from dolfinx_el.problems.flow.momentum import Momentum
 from dolfinx_el.problems.flow.steep_data import require_gentle_data
 from dolfinx_el.problems.flow.time_dependence import at_time
@@ -169,11 +170,15 @@ class SteadySolution(Solution):
         f: The body force.
         nu: The viscosity.
         tractions: Each given traction, with its sides.
+
+    Raises:
+        ValueError: If thin cells have locked the flow.
     """
 
     def __init__(self, shared: Postprocessing, residual: FloatArray, pressure: FloatArray) -> None:
         super().__init__(shared, residual, pressure)
         momentum, boundary = self.momentum, self.boundary
+        require_unlocked(self.subspace, self.u, self.p, self.fluid)
         f, name = momentum.data.f, "The viscosity nu"
         self.f = boundary.sample((0.0, 0.0) if f is None else f, None, "The force f")
         self.nu = Sampler(boundary.triangulation, at_time(momentum.data.nu, None, name), (), name)

@@ -63,7 +63,7 @@ def test_a_layer_of_crossed_cells_is_about_as_accurate_as_well_shaped_ones(eleme
 def test_a_stretched_rectangle_has_as_good_a_pressure_with_four_triangles_as_with_two():
     errors = []
     for diagonal in dolfinx.mesh.DiagonalType.right, dolfinx.mesh.DiagonalType.crossed:
-        mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 240, diagonal=diagonal)
+        mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 120, diagonal=diagonal)
         errors.append(worst(OverFloor.solve(mesh, "EL")[1], OverFloor.p))
     assert errors[1] < 1.5 * errors[0]
 

@@ -105,7 +105,10 @@ def test_goal_in_the_pressure_where_all_cells_are_thin(element, is_open):
     def force(x):
         return 100 * np.sin(9 * x[0] * x[1]), 100 * np.cos(7 * x[0])
 
-    check(mesh, lambda: el.StokesProblem(mesh, force, bcs=bcs, element=element), step=1e-6)
+    def make():
+        return el.StokesProblem(mesh, force, bcs=bcs, element=element)
+
+    check(mesh, make, scale=lambda x: np.array([[1], [0.1]]), step=3e-6)
 
 
 @pytest.mark.parametrize("element", ["EL", "ZZZ", "EQ"])
