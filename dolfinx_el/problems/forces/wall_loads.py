@@ -14,7 +14,7 @@ from dolfinx_el.geometry.triangulation import Triangulation, cell_of
 from dolfinx_el.parallel import anywhere, largest, total
 from dolfinx_el.problems.flow.solution import Solution, require_solved
 from dolfinx_el.problems.forces import round_off
-from dolfinx_el.problems.forces.reactions import TRANSLATIONS
+from dolfinx_el.problems.forces.motions import TRANSLATIONS
 from dolfinx_el.problems.forces.wall_function import Walls, nodes_along
 from dolfinx_el.spaces.data import Data
 
