@@ -297,6 +297,11 @@ class Triangulation:
         if self.has_moved():
             raise ValueError("The mesh has moved since this problem was made. Make a new problem.")
 
+    def touching(self, cells: IntArray | BoolArray) -> IntArray:
+        """Return the cells that share a vertex with some of any rank's, and those themselves."""
+        is_touched = self.vertices.mark(self.cell_vertices[cells])
+        return np.flatnonzero(is_touched[self.cell_vertices].any(axis=1))
+
     def select(self, sides: IntArray) -> BoolArray:
         """Return which of `boundary` are among the sides."""
         selected = np.zeros(3 * self.size, dtype=bool)

@@ -66,6 +66,13 @@ def on_circles(*radii):
     return middles
 
 
+def around_origin(starts, ends):
+    """The middles of edges that are straight in polar coordinates."""
+    a, b = starts @ [1, 1j], ends @ [1, 1j]
+    w = (abs(a) + abs(b)) / 2 * np.exp(1j * np.angle(a / abs(a) + b / abs(b)))
+    return np.column_stack([w.real, w.imag])
+
+
 def wavy(starts, ends):
     """`middles` that bend nearly all edges inside the unit square, less so on finer meshes."""
     x, y = ((starts + ends) / 2).T
@@ -212,14 +219,8 @@ def layered_ring(n, ratio, curved, seed=0, levels=None, **options):
     points, cells = layered_points(n, ratio, 2 * np.pi, seed, levels)
     cells %= len(points) // (n + 1) * n
     z = (1 + points[:, 1]) * np.exp(2j * np.pi * points[:, 0])
-
-    def middles(starts, ends):
-        a, b = starts @ [1, 1j], ends @ [1, 1j]
-        w = (abs(a) + abs(b)) / 2 * np.exp(1j * np.angle(a / abs(a) + b / abs(b)))
-        return np.column_stack([w.real, w.imag])
-
     points = np.column_stack([z.real, z.imag])
-    return build(points, cells, seed=seed, middles=middles if curved else None, **options)
+    return build(points, cells, seed=seed, middles=around_origin if curved else None, **options)
 
 
 def disc(n, seed=0, **options):

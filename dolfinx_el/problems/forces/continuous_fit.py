@@ -6,7 +6,8 @@ v of unit H¹ norm, is least. That is the Stokes problem of a pair like Taylor a
 
     (w, v)₁ + (q − p, div v) = 0,    (div w, r) = 0.
 
-Outside the fitted cells q is p, and so the cells around them fix its level.
+Outside the fitted cells q is p, and so the cells around them fix its level. The test functions
+cover those whole, since p along their border alone would give a biased one.
 """
 
 from mpi4py import MPI
@@ -46,7 +47,7 @@ class ContinuousFit:
         self._dofs = pressures.dofmap.list[cells]
         self._integrals = triangulation.body.integrals(pressures, cells)
         self._divergences = solved_in.divergences(cells)
-        self._tests = tests = _Tests(solved_in, cells)
+        self._tests = tests = _Tests(solved_in, triangulation.touching(cells))
 
         # A closed piece that is fitted throughout *floats*. It keeps its mean instead.
         is_left = np.bincount(cells, minlength=triangulation.size) == 0

@@ -74,8 +74,7 @@ class StressFilter:
         self._cells = _NONE  # that the filter changes
         is_suspect = self.is_thin | self.is_corner
         if anywhere(triangulation.comm, is_suspect):
-            touched = triangulation.vertices.mark(triangulation.cell_vertices[is_suspect])
-            self._near = np.flatnonzero(touched[triangulation.cell_vertices].any(axis=1))
+            self._near = triangulation.touching(is_suspect)
             self._interfaces = Interfaces(triangulation, self._near, fluid, terms)
             self._own = fem.Function(self._space)
             self._arrange(self._interfaces.sides())

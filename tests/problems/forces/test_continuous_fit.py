@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx.mesh import DiagonalType
-from layer_flows import OverFloor, ThroughFloor, half_floor, worst
+from layer_flows import OverFloor, ThroughFloor, couette, half_floor, inner_wall, worst
 from support import at, everywhere, left, right
 
 import dolfinx_el as el
@@ -73,6 +73,20 @@ def test_the_pressure_is_continuous_across_a_seam(element):
     before, after = (el.evaluate(p, np.column_stack([0 * heights + s, heights])) for s in (0, 1))
     assert before == pytest.approx(after, abs=1e-9)
     assert el.norm(p - exact) < (0.015 if element == "EQ" else 0.002)
+
+
+@pytest.mark.parametrize(("n", "first"), [(32, 0.1), (32, 1e-3), (64, 1e-4)])
+def test_the_cells_around_a_layer_do_not_bias_its_level(n, first):
+    radii = 1 + np.append(0, np.geomspace(first, 1, 10))
+    z = np.outer(radii, np.exp(2j * np.pi * np.arange(n) / n)).ravel()
+    here = np.arange(10 * n)
+    ahead = here // n * n + (here + 1) % n
+    cells = np.column_stack([here, here + n, ahead + n, here, ahead + n, ahead]).reshape(-1, 3)
+    mesh = meshes.build(z.view(float).reshape(-1, 2), cells, middles=meshes.around_origin)
+    wall = el.Velocity(inner_wall, couette)
+    _, p = el.StokesProblem(mesh, bcs=[wall], element="EQ").solve()
+    on_wall = (1 + first / 10) * np.exp(1j * np.arange(50))
+    assert np.abs(el.evaluate(p, on_wall.view(float).reshape(-1, 2))).max() < 0.002
 
 
 def test_each_piece_keeps_its_own_level():
