@@ -22,7 +22,7 @@ from dolfinx_el.spaces.subspace import ConstrainedSubspace
 
 _LIMIT = 0.2  # of the gradient. In a box of fluid, the velocity is then off by about a tenth
 _MANY = 16  # changes of the diagonals in a column. With fewer, a coarse mesh is the likelier cause
-_NOISE = 1e-7  # of the strains that the speed and the pressure stand for
+_NOISE = 1e-7  # of the pressure, and of the stress that the speed stands for
 
 
 def require_unlocked(
@@ -46,13 +46,13 @@ def require_unlocked(
         sizes = np.sqrt(np.square(matrices[:, :, cells]).sum(axis=(0, 1)) @ weights)
         return float(total(comm, sizes @ triangulation.areas[cells]))
 
-    # Without a strain to speak of, the flow is uniform or at rest, and the rest is round-off.
+    whole, varying = integral(gradients), integral(variations, prone)
+    # In a uniform flow, or in a fluid at rest under a pressure, both are round-off.
     fluxes = u.x.array[subspace.layout.normal[:, 0]]
     speed = largest(comm, fluxes / triangulation.lengths(np.arange(len(fluxes))))
-    by_pressure = largest(comm, p.x.array) / (float(fluid.rho) * float(fluid.nu))
-    noise = _NOISE * (speed * np.sqrt(triangulation.area) + by_pressure * triangulation.area)
-    whole, varying = integral(gradients), integral(variations, prone)
-    if varying > _LIMIT * whole + noise:
+    viscosity, area = float(fluid.rho) * float(fluid.nu), triangulation.area
+    noise = _NOISE * (viscosity * speed * np.sqrt(area) + largest(comm, p.x.array) * area)
+    if viscosity * (varying - _LIMIT * whole) > noise:
         raise ValueError(
             f"{family.name} locks on this mesh: it has many rows of thin cells whose diagonals "
             "cross or alternate, and the flow varies along them. The velocity's gradient would be "

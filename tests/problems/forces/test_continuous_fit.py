@@ -9,7 +9,7 @@ import pytest
 import ufl
 from dolfinx.mesh import DiagonalType
 from layer_flows import OverFloor, ThroughFloor, couette, half_floor, inner_wall, worst
-from support import at, everywhere, left, right
+from support import at, left, right, top
 
 import dolfinx_el as el
 
@@ -98,16 +98,12 @@ def test_each_piece_keeps_its_own_level():
 
 @pytest.mark.parametrize("element", ["EQ", "E3"])
 def test_a_body_of_revolution_has_such_a_pressure_too(element):
-    def solve(mesh):
-        def potential_flow(x):  # the gradient of Legendre's harmonic of degree 5
-            z, r = x[0], x[1]
-            return 5 * z**4 - 15 * z**2 * r**2 + 15 / 8 * r**4, 7.5 * z * r**3 - 10 * z**3 * r
+    def potential_flow(x):  # the gradient of Legendre's harmonic of degree 5
+        z, r = x[0], x[1]
+        return 5 * z**4 - 15 * z**2 * r**2 + 15 / 8 * r**4, 7.5 * z * r**3 - 10 * z**3 * r
 
-        bcs = [
-            el.Velocity(
-                lambda x: everywhere(x) & (x[1] > 1e-9) | left(x) | right(x), potential_flow
-            )
-        ]
+    def solve(mesh):
+        bcs = [el.Velocity(side, potential_flow) for side in (left, right, top)]
         problem = el.StokesProblem(mesh, bcs=bcs, element=element, axisymmetric=True)
         return worst(problem.solve()[1], lambda x: 0)
 
