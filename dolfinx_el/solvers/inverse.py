@@ -41,9 +41,9 @@ class Inverse:
             with options.applied():
                 self.solver.setFromOptions()
 
-    def __call__(self, residual: FloatArray) -> FloatArray:
-        """Return the solution for an assembled residual in the first block, and zero in others."""
-        self._unknowns.reduce([residual], self._b)
+    def __call__(self, *residuals: FloatArray | None) -> FloatArray:
+        """Return the solution for the first blocks' assembled residuals. None stands for zero."""
+        self._unknowns.reduce(residuals, self._b)
         return self.of_reduced(self._b.array_r.copy())
 
     def of_reduced(

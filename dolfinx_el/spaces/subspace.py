@@ -144,6 +144,11 @@ class ConstrainedSubspace(Subspace):
         """Return an assembled linear form's value on the function of each parameter."""
         return self.layout.parameters.sum(self._transposed @ self.dofs.fold(residual))
 
+    def normal_speeds(self, u: FloatArray) -> FloatArray:
+        """Return the size of a velocity's flux through each side, over that side's length."""
+        fluxes = u[self.layout.normal[:, 0]]
+        return np.abs(fluxes) / self.triangulation.lengths(np.arange(len(fluxes)))
+
     @cached_property
     def _transposed(self) -> sparse.csc_array:
         return self.transformation.expand.T

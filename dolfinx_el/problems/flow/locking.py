@@ -48,8 +48,7 @@ def require_unlocked(
 
     whole, varying = integral(gradients), integral(variations, prone)
     # In a uniform flow, or in a fluid at rest under a pressure, both are round-off.
-    fluxes = u.x.array[subspace.layout.normal[:, 0]]
-    speed = largest(comm, fluxes / triangulation.lengths(np.arange(len(fluxes))))
+    speed = largest(comm, subspace.normal_speeds(u.x.array))
     viscosity, area = float(fluid.rho) * float(fluid.nu), triangulation.area
     noise = _NOISE * (viscosity * speed * np.sqrt(area) + largest(comm, p.x.array) * area)
     if viscosity * (varying - _LIMIT * whole) > noise:

@@ -40,8 +40,7 @@ def require_gentle_data(subspace: ConstrainedSubspace, u: fem.Function) -> None:
     if largest(comm, driven) <= limit * largest(comm, means):
         return
     # The data may be nothing but round-off, beside a flow that a force drives.
-    every = np.arange(3 * triangulation.size)
-    speeds = np.abs(u.x.array[subspace.layout.normal[:, 0]]) / triangulation.lengths(every)
+    speeds = subspace.normal_speeds(u.x.array)
     mean_speed = total(comm, triangulation.areas @ speeds.reshape(-1, 3).max(axis=1, initial=0))
     bound = limit * max(largest(comm, means), mean_speed / triangulation.area)
     places = concatenated(comm, triangulation.end_points(sides)[driven > bound])

@@ -23,7 +23,7 @@ from dolfinx_el.geometry.triangulation import Triangulation
 from dolfinx_el.parallel import concatenated, offset, total
 from dolfinx_el.problems.forces.fans import number_fans
 from dolfinx_el.problems.shape.gradient import ShapeGradient
-from dolfinx_el.solvers.assembly.reduced import ReducedForm, Unknowns, integrate, join_blocks
+from dolfinx_el.solvers.assembly.reduced import ReducedForm, integrate, join_blocks
 from dolfinx_el.solvers.inverse import Inverse
 from dolfinx_el.solvers.petsc.options import SADDLE_POINT, Options
 from dolfinx_el.solvers.projection import h1_product
@@ -56,8 +56,6 @@ class ContinuousFit:
         fits = _Continuous(triangulation, pressures, cells, cuts, floats)
 
         self._product = h1_product(tests)
-        self._unknowns = Unknowns([tests, fits])
-        self._load = self._unknowns.create_vector()
         self._inverse = Inverse([tests, fits], Options("thin_cells_", SADDLE_POINT, None))
         self._inverse.solver.setOperators(self._assemble(fits))
 
@@ -128,9 +126,7 @@ class ContinuousFit:
 
     def _solve(self, work: FloatArray | None, loads: FloatArray | None) -> list[FloatArray]:
         """Return the DOFs of w and of q, given the right-hand side of either equation."""
-        self._unknowns.reduce([work, loads], self._load)
-        solution = self._inverse.of_reduced(self._load.array_r)
-        return np.split(solution, [self._tests.space.dofs.size])
+        return np.split(self._inverse(work, loads), [self._tests.space.dofs.size])
 
 
 class _Tests(ConstrainedSubspace):

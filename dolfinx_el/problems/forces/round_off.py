@@ -52,7 +52,7 @@ def require_above_noise(flow: Flow, result: str, limit: float) -> None:
     noise = largest(comm, subspace.test(flow.reaction())[fluxes[is_used]])
 
     depth = total(comm, triangulation.body.volumes.sum()) / triangulation.area
-    speed = largest(comm, flow.u.x.array[fluxes] / triangulation.lengths(sides)) / depth
+    speed = largest(comm, subspace.normal_speeds(flow.u.x.array)) / depth
     viscous = float(flow.fluid.rho) * float(flow.fluid.nu) * speed / np.sqrt(triangulation.area)
     shares = triangulation.areas / triangulation.area
     pressures = flow.p.x.array[flow.p.function_space.dofmap.list[: len(shares)]].mean(axis=1)

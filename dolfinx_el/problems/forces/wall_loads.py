@@ -19,7 +19,7 @@ from dolfinx_el.problems.forces.wall_function import Walls, nodes_along
 from dolfinx_el.spaces.data import Data
 
 _PASSES_AT_FIRST_ORDER = 4  # of smoothing, for a stress whose means on the sides are noisy
-_ON_INNER_POLYGONS = 100  # the aspect ratio beyond which the shear there is off by more than 5%
+_ON_INNER_POLYGONS = 100  # the aspect ratio beyond which the shear there is off by 5% or more
 
 
 class Forces:

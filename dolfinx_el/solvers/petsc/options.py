@@ -31,7 +31,7 @@ OWN_LU: Settings = {
 }
 CHOLESKY: Settings = {**LU, "pc_type": "cholesky"}
 # For [[A, Bᵀ], [B, 0]] with a definite A, which needs no pivoting if a constraint comes after its
-# unknowns. On thin cells, MUMPS's own search for better pivots can take a thousand times as long.
+# unknowns. On thin cells, MUMPS's own search for better pivots can turn a second into minutes.
 SADDLE_POINT: Settings = {
     **CHOLESKY,
     "mat_mumps_icntl_6": 0,  # no matching of rows and columns,
